@@ -1,0 +1,13 @@
+//! A drop-in replacement for memcached, built on the MICA design.
+//!
+//! The promised API is `Client` and the types in its signatures. The hidden modules are internal:
+//! they serve mica's own programs, benchmarks and fuzz targets, and may change in any release.
+
+#[doc(hidden)]
+pub mod counter;
+
+#[doc(hidden)]
+pub mod protocol;
+
+#[doc(hidden)]
+pub mod net;

@@ -1,0 +1,5 @@
+//! The only I/O: kernel streams, kernel UDP and DPDK.
+
+mod transport;
+
+pub use transport::Transport;

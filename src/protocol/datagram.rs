@@ -1,0 +1,74 @@
+//! Datagrams as the protocols see them, whether the kernel or DPDK carries them.
+
+use std::net::SocketAddr;
+
+/// The two ends of a datagram. A reply takes its request's route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Route {
+    pub peer: SocketAddr,
+    /// Our end. An unspecified address or a zero port leaves the choice to the transport.
+    pub local: SocketAddr,
+    /// The transport's own note of the way back, such as a port and a MAC address. It holds on
+    /// every core. Zero leaves the choice to the transport.
+    pub link: u64,
+}
+
+impl Route {
+    /// The route of a first datagram to `peer`.
+    pub fn to(peer: SocketAddr) -> Self {
+        Self {
+            peer,
+            local: SocketAddr::from(([0; 4], 0)),
+            link: 0,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Datagram<'a> {
+    pub route: Route,
+    pub payload: &'a [u8],
+}
+
+/// Datagrams waiting to be sent, end to end in one buffer so that runs can leave in one call.
+#[derive(Debug, Default)]
+pub struct Outbox {
+    bytes: Vec<u8>,
+    /// Each datagram's route, and where it ends in `bytes`.
+    ends: Vec<(Route, usize)>,
+}
+
+impl Outbox {
+    /// Adds the datagram that `write` appends.
+    #[inline]
+    pub fn push(&mut self, route: Route, write: impl FnOnce(&mut Vec<u8>)) {
+        write(&mut self.bytes);
+        self.ends.push((route, self.bytes.len()));
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Datagram<'_>> {
+        let mut start = 0;
+        self.ends.iter().map(move |&(route, end)| {
+            let payload = &self.bytes[std::mem::replace(&mut start, end)..end];
+            Datagram { route, payload }
+        })
+    }
+
+    /// Every payload, in order.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_empty()
+    }
+
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.ends.clear();
+    }
+}

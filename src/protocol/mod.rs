@@ -1,0 +1,26 @@
+//! One [`Request`] and one [`Reply`], and the codecs that spell them. Nothing here does I/O.
+
+pub mod control;
+pub mod datagram;
+mod executor;
+mod key;
+mod reply;
+mod request;
+
+pub use control::Control;
+pub use executor::{Executor, pipeline};
+pub use key::{KeyHash, MAX_KEY_BYTES};
+pub use reply::{Item, Reply, Scattered, Status, Value};
+pub use request::{
+    Arithmetic, Command, Delete, Direction, Expiry, Fetch, Request, Store, StoreMode,
+};
+
+/// The memcached release whose behaviour mica matches, and the answer to `version`.
+pub const MEMCACHED_VERSION: &str = "1.6.45";
+
+/// Whether an item is within the `-I` limit, which counts memcached's own overhead so that the
+/// same values fit in both servers.
+pub fn item_fits(key_bytes: usize, value_bytes: usize, flags: u32, max_item_bytes: usize) -> bool {
+    let overhead_bytes = if flags == 0 { 59 } else { 63 };
+    key_bytes + value_bytes + overhead_bytes <= max_item_bytes
+}
