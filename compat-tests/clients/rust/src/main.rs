@@ -1,0 +1,40 @@
+//! Drives the `memcache` crate against the server at the URL given.
+
+use std::collections::HashMap;
+
+use memcache::{Client, MemcacheError};
+
+fn main() -> Result<(), MemcacheError> {
+    let url = std::env::args().nth(1).expect("the server's URL");
+    let client = Client::connect(url)?;
+    let get = |key| client.get::<String>(key);
+
+    assert!(client.version()?[0].1.starts_with("1.6."));
+    client.set("greeting", "hello", 0)?;
+    client.append("greeting", "!")?;
+    client.prepend("greeting", "> ")?;
+    assert_eq!(get("greeting")?.as_deref(), Some("> hello!"));
+    assert!(client.add("greeting", "again", 0).is_err());
+    client.replace("greeting", "bye", 0)?;
+
+    client.set("count", 40, 0)?;
+    assert_eq!(client.increment("count", 5)?, 45);
+    assert_eq!(client.decrement("count", 100)?, 0);
+
+    let found: HashMap<String, (Vec<u8>, u32, Option<u64>)> =
+        client.gets(&["greeting", "absent", "count"])?;
+    assert_eq!(found.len(), 2);
+    let cas = found["greeting"].2.expect("gets returns a CAS");
+    assert!(client.cas("greeting", "first", 0, cas)?);
+    assert!(!client.cas("greeting", "second", 0, cas)?);
+    assert_eq!(get("greeting")?.as_deref(), Some("first"));
+
+    assert!(client.touch("greeting", 100)?);
+    assert!(client.delete("greeting")?);
+    assert!(!client.delete("greeting")?);
+    client.flush()?;
+    assert_eq!(get("count")?, None);
+
+    println!("ok");
+    Ok(())
+}
