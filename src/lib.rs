@@ -11,3 +11,6 @@ pub mod protocol;
 
 #[doc(hidden)]
 pub mod net;
+
+#[doc(hidden)]
+pub mod process;
