@@ -47,8 +47,8 @@ impl TextFile {
     /// Reads `bytes` as the content of the file at `path`.
     pub fn decode(path: &Path, bytes: &[u8]) -> Result<Self, Error> {
         let text = match bytes {
-            [0xff, 0xfe, ..] | [1.., 0, ..] => from_utf16(bytes, u16::from_le_bytes),
-            [0xfe, 0xff, ..] | [0, 1.., ..] => from_utf16(bytes, u16::from_be_bytes),
+            [0xff, 0xfe, ..] | [1..=255, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
+            [0xfe, 0xff, ..] | [0, 1..=255, ..] => from_utf16(bytes, u16::from_be_bytes),
             _ => String::from_utf8_lossy(bytes).into_owned(),
         };
         let file = Self {
