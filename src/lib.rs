@@ -14,3 +14,6 @@ pub mod net;
 
 #[doc(hidden)]
 pub mod process;
+
+#[doc(hidden)]
+pub mod native;
