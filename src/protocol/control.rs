@@ -33,6 +33,23 @@ pub enum StatsGroup {
     Cores,
 }
 
+impl StatsGroup {
+    /// The group that a `stats` command's argument names.
+    pub fn named(name: &[u8]) -> Option<Self> {
+        Some(match name {
+            b"" => Self::General,
+            b"settings" => Self::Settings,
+            b"items" => Self::Items,
+            b"slabs" => Self::Slabs,
+            b"sizes" => Self::Sizes,
+            b"conns" => Self::Connections,
+            b"hotkeys" => Self::HotKeys,
+            b"cores" => Self::Cores,
+            _ => return None,
+        })
+    }
+}
+
 /// Appends one statistic to a payload. Its name holds no space, and neither part a line end.
 pub fn put_stat(payload: &mut Vec<u8>, name: impl Display, value: impl Display) {
     writeln!(payload, "{name} {value}").expect("a vector takes every write");
