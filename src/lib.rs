@@ -17,3 +17,9 @@ pub mod process;
 
 #[doc(hidden)]
 pub mod native;
+
+#[doc(hidden)]
+pub mod pool;
+
+#[doc(hidden)]
+pub mod manual;

@@ -1,0 +1,38 @@
+//! Which nodes form a pool, and which of them holds a key. The proxy and the client share this, so
+//! they agree with each other and with clients that shard by themselves.
+
+mod entry;
+mod follower;
+mod placement;
+mod source;
+
+use std::net::SocketAddr;
+
+pub use entry::Entry;
+pub use follower::Follower;
+pub use placement::{Placement, Placer};
+pub use source::{MAX_MEMBERS, Source, SourceError};
+
+/// One node of a pool.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Member {
+    /// What placement hashes. A node that keeps its name keeps its keys.
+    pub name: String,
+    /// The node's directory port.
+    pub address: SocketAddr,
+    /// At least one.
+    pub weight: u32,
+}
+
+impl From<SocketAddr> for Member {
+    fn from(address: SocketAddr) -> Self {
+        Self {
+            name: address.to_string(),
+            address,
+            weight: 1,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;
