@@ -1,6 +1,8 @@
 //! Datagrams as the protocols see them, whether the kernel or DPDK carries them.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+const UNSPECIFIED: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
 /// The two ends of a datagram. A reply takes its request's route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -15,10 +17,10 @@ pub struct Route {
 
 impl Route {
     /// The route of a first datagram to `peer`.
-    pub fn to(peer: SocketAddr) -> Self {
+    pub const fn to(peer: SocketAddr) -> Self {
         Self {
             peer,
-            local: SocketAddr::from(([0; 4], 0)),
+            local: UNSPECIFIED,
             link: 0,
         }
     }
@@ -28,6 +30,14 @@ impl Route {
 pub struct Datagram<'a> {
     pub route: Route,
     pub payload: &'a [u8],
+}
+
+impl Datagram<'_> {
+    /// Fills the unused places of a burst.
+    pub const EMPTY: Self = Self {
+        route: Route::to(UNSPECIFIED),
+        payload: &[],
+    };
 }
 
 /// Datagrams waiting to be sent, end to end in one buffer so that runs can leave in one call.

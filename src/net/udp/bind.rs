@@ -1,0 +1,74 @@
+//! Opens UDP sockets. A port that another process holds is always an error.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+
+use socket2::{Domain, SockRef, Socket, Type};
+
+use super::system::set_option;
+
+/// Room for the windows of many clients. The kernel takes the memory only as it fills.
+const BUFFER_BYTES: i32 = 4 << 20;
+
+/// A socket that alone receives what is sent to `address`. An IPv6 wildcard leaves IPv4 free.
+pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
+    serve(address, false)
+}
+
+/// `count` sockets on one address, over which the kernel spreads peers.
+pub fn bind_shared(address: SocketAddr, count: usize) -> io::Result<Vec<UdpSocket>> {
+    // The first takes the port before it offers to share, so that it cannot join another server.
+    let mut sockets = vec![bind(address)?];
+    let address = sockets[0].local_addr()?;
+    SockRef::from(&sockets[0]).set_reuse_port(count > 1)?;
+    for _ in 1..count {
+        sockets.push(serve(address, true)?);
+    }
+    Ok(sockets)
+}
+
+pub(super) fn ephemeral(wildcard: IpAddr) -> io::Result<UdpSocket> {
+    let address = SocketAddr::new(wildcard, 0);
+    let socket = open(address)?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+fn serve(address: SocketAddr, shared: bool) -> io::Result<UdpSocket> {
+    let attempt = || {
+        let socket = open(address)?;
+        socket.set_reuse_port(shared)?;
+        if address.ip().is_unspecified() {
+            match address {
+                SocketAddr::V4(_) => set_option(&socket, libc::SOL_IP, libc::IP_PKTINFO, 1),
+                SocketAddr::V6(_) => set_option(&socket, libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, 1),
+            }?;
+        }
+        socket.bind(&address.into())?;
+        Ok(socket.into())
+    };
+    attempt().map_err(|error: io::Error| {
+        io::Error::new(error.kind(), format!("cannot bind UDP {address}: {error}"))
+    })
+}
+
+fn open(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+
+    // Only a privileged process may pass the host's cap; any other gets as much as the cap allows.
+    for (forced, capped) in [
+        (libc::SO_RCVBUFFORCE, libc::SO_RCVBUF),
+        (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF),
+    ] {
+        set_option(&socket, libc::SOL_SOCKET, forced, BUFFER_BYTES)
+            .or_else(|_| set_option(&socket, libc::SOL_SOCKET, capped, BUFFER_BYTES))?;
+    }
+
+    // Old kernels and sandboxes lack these two, and everything works without them.
+    let _ = set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, 1);
+    let _ = set_option(&socket, libc::SOL_SOCKET, libc::SO_RXQ_OVFL, 1);
+    Ok(socket)
+}
