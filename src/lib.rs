@@ -4,6 +4,9 @@
 //! they serve mica's own programs, benchmarks and fuzz targets, and may change in any release.
 
 #[doc(hidden)]
+pub mod bench;
+
+#[doc(hidden)]
 pub mod counter;
 
 #[doc(hidden)]
