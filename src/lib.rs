@@ -26,3 +26,9 @@ pub mod pool;
 
 #[doc(hidden)]
 pub mod manual;
+
+#[doc(hidden)]
+pub mod connection;
+
+#[doc(hidden)]
+pub mod flags;

@@ -1,0 +1,37 @@
+//! Raises resource limits while the process still has the privilege to.
+
+use std::io;
+
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
+
+use super::Config;
+
+pub fn raise(config: &Config) -> io::Result<()> {
+    let open_files = raise_towards(Resource::RLIMIT_NOFILE, config.open_files)?;
+    if open_files < config.open_files {
+        log::warn!(
+            "only {open_files} files may be open, so fewer clients than -c may fit; \
+             raise `ulimit -n` to {}",
+            config.open_files
+        );
+    }
+    if config.core_dumps && raise_towards(Resource::RLIMIT_CORE, RLIM_INFINITY)? == 0 {
+        return Err(io::Error::other(
+            "-r: core dumps are forbidden; raise `ulimit -Hc`",
+        ));
+    }
+    if config.lock_memory {
+        raise_towards(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY)?;
+    }
+    Ok(())
+}
+
+/// Returns the limit that was reached.
+fn raise_towards(resource: Resource, wanted: u64) -> io::Result<u64> {
+    let (_, hard) = getrlimit(resource)?;
+    if hard < wanted && setrlimit(resource, wanted, wanted).is_ok() {
+        return Ok(wanted);
+    }
+    setrlimit(resource, hard, hard)?;
+    Ok(hard)
+}
