@@ -1,5 +1,6 @@
 //! Statistics that cost their writer one plain addition.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A number that one thread at a time writes and any thread reads.
@@ -67,4 +68,52 @@ pub struct Entry {
     pub name: &'static str,
     pub help: &'static str,
     pub value: u64,
+}
+
+/// Adds up the entries of several cores' counters of one type.
+pub fn totals(cores: impl Iterator<Item = impl Iterator<Item = Entry>>) -> Vec<Entry> {
+    let mut totals: Vec<Entry> = Vec::new();
+    for (index, entry) in cores.flat_map(Iterator::enumerate) {
+        match totals.get_mut(index) {
+            Some(total) => total.value = total.value.wrapping_add(entry.value),
+            None => totals.push(entry),
+        }
+    }
+    totals
+}
+
+/// Counters' values at the last `stats reset`. Only its writer may zero a counter, so a reset
+/// subtracts instead.
+#[derive(Debug, Default)]
+pub struct Baseline(Mutex<Vec<Entry>>);
+
+impl Baseline {
+    pub fn reset(&self, entries: Vec<Entry>) {
+        *self.0.lock().expect("a panic ends the process") = entries;
+    }
+
+    pub fn since_reset(&self, entry: Entry) -> u64 {
+        let entries = self.0.lock().expect("a panic ends the process");
+        let before = entries.iter().find(|before| before.name == entry.name);
+        entry
+            .value
+            .saturating_sub(before.map_or(0, |before| before.value))
+    }
+}
+
+/// Counts of values by powers of two. Like a [`Counter`], it has one writer.
+#[derive(Debug, Default)]
+pub struct Histogram {
+    /// Bucket `i` counts the values above `2^(i-1)` and up to `2^i`; the last, all larger ones too.
+    pub buckets: [Counter; 24],
+    pub sum: Counter,
+}
+
+impl Histogram {
+    #[inline]
+    pub fn record(&self, value: u64) {
+        let bucket = (u64::BITS - value.saturating_sub(1).leading_zeros()) as usize;
+        self.buckets[bucket.min(self.buckets.len() - 1)].increment();
+        self.sum.add(value);
+    }
 }

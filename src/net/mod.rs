@@ -1,6 +1,7 @@
 //! The only I/O: kernel streams, kernel UDP and DPDK.
 
 pub mod listen;
+pub mod stream;
 pub mod tls;
 mod transport;
 pub mod udp;

@@ -73,6 +73,12 @@ impl Decoder {
         self.login = Login::Done;
     }
 
+    /// Whether the next message starts a command, as the later keys of a multi-get do not.
+    #[inline]
+    pub fn is_between_commands(&self) -> bool {
+        matches!(self.state, State::Command { .. })
+    }
+
     /// Decodes from the front of `input`. After [`Step::Need`], call again with the same bytes
     /// and more; otherwise, with the bytes that were not taken.
     #[inline]

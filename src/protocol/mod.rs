@@ -12,6 +12,7 @@ pub mod meta;
 mod reply;
 mod request;
 pub mod text;
+pub mod udp;
 
 pub use control::Control;
 pub use decoder::{Decoder, Dialect, KeyBuffer, Step};

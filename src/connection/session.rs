@@ -1,0 +1,343 @@
+//! Runs one connection's messages, and keeps their answers in order.
+
+use super::admin::Phase;
+use super::pending::{Order, Pending};
+use super::{Backend, Context, LARGE_BYTES, Ticket};
+use crate::protocol::{
+    Action, Command, Control, Decoder, Dialect, Message, Phrase, Reply, Request, Status, Style,
+};
+
+/// A connection takes no more commands while this much output is unsent.
+const OUTPUT_BYTES: usize = 256 << 10;
+
+/// The most replies that one connection is owed at a time.
+const WINDOW: usize = 128;
+
+/// The largest value that a read may return without asking the budget.
+const SMALL_VALUE_BYTES: usize = 8 << 10;
+
+/// One stock client's conversation.
+#[derive(Debug)]
+pub struct Session {
+    /// Answers, in order, for the caller to send and remove.
+    pub output: Vec<u8>,
+    /// Why the last turn ended.
+    pub pause: Pause,
+    pub(super) id: usize,
+    pub(super) decoder: Decoder,
+    pub(super) phase: Phase,
+    pub(super) pending: Pending,
+    /// How long the input must be before decoding is worth another try.
+    pub(super) need_bytes: usize,
+    /// This connection's part of the core's held bytes.
+    charged_bytes: usize,
+    /// Whether the output must be complete before any of it is sent, as over UDP.
+    whole_output: bool,
+}
+
+/// What a session waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pause {
+    /// More input.
+    Input,
+    /// Its output to be sent.
+    Output,
+    /// Only the other connections' turns.
+    Turn,
+    /// One of its tickets to be completed.
+    Replies,
+    /// Any ticket to be completed, so that the backend has room.
+    Backend,
+    /// The core to be within its budget.
+    Memory,
+    /// Nothing: close the connection once the output is sent.
+    Finished,
+}
+
+impl Session {
+    /// `id` is what [`Context::connection_of`] answers for this session's tickets.
+    pub fn new(id: usize, dialect: Option<Dialect>, context: &Context) -> Self {
+        let policy = &context.policy;
+        Self {
+            output: Vec::new(),
+            pause: Pause::Input,
+            id,
+            decoder: Decoder::new(
+                dialect,
+                policy.users.is_some(),
+                policy.max_item_bytes as u32,
+            ),
+            phase: Phase::Open,
+            pending: Pending::default(),
+            need_bytes: 1,
+            charged_bytes: 0,
+            whole_output: false,
+        }
+    }
+
+    /// A session whose output is sent only at its end, and so may grow to a largest item.
+    /// It needs no login: its sender's address has been checked instead.
+    pub fn for_datagram(id: usize, dialect: Option<Dialect>, context: &Context) -> Self {
+        let decoder = Decoder::new(dialect, false, context.policy.max_item_bytes as u32);
+        Self {
+            decoder,
+            whole_output: true,
+            ..Self::new(id, dialect, context)
+        }
+    }
+
+    pub fn id(&self) -> usize {
+        self.id
+    }
+
+    /// How much input the next message needs, as far as is known.
+    pub fn need_bytes(&self) -> usize {
+        self.need_bytes
+    }
+
+    pub fn owes_replies(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    pub fn holds_large_buffers(&self) -> bool {
+        self.charged_bytes > 0
+    }
+
+    /// Settles with the budget for what the session and its `input_bytes` hold between turns.
+    #[inline]
+    pub fn charge(&mut self, input_bytes: usize, context: &mut Context) {
+        let parts = [
+            input_bytes,
+            self.output.capacity(),
+            self.pending.answered_bytes,
+        ];
+        let bytes = parts.into_iter().filter(|&bytes| bytes > LARGE_BYTES).sum();
+        context.held_bytes = context.held_bytes - self.charged_bytes + bytes;
+        self.charged_bytes = bytes;
+    }
+
+    /// Gives back all that the session holds. Returns `false`, and must be called again, while a
+    /// ticket of its is in flight.
+    pub fn release(&mut self, context: &mut Context) -> bool {
+        self.phase = Phase::Closing;
+        self.output = Vec::new();
+        let idle = !self.pending.in_flight();
+        if idle {
+            self.pending.clear(&mut context.slots);
+            self.pending = Pending::default();
+        }
+        self.charge(0, context);
+        idle
+    }
+
+    /// Takes the reply to a forwarded request.
+    #[inline]
+    pub fn complete(&mut self, ticket: Ticket, reply: &Reply<'_>, context: &mut Context) {
+        context.slots.in_flight -= 1;
+        let slot = context.slots.get(ticket);
+        context.held_bytes -= std::mem::take(&mut slot.deferred_bytes);
+
+        if reply.status == Status::Deferred
+            && matches!(slot.command, Command::Get | Command::Fetch(_))
+        {
+            slot.deferred_bytes = reply.item.value_bytes as usize;
+            return self.pending.set_deferred(slot, true);
+        }
+        if context.policy.watch_forwarded
+            && let Some(watchers) = &context.policy.watchers
+        {
+            watchers.record(&slot.request(), reply);
+        }
+
+        let phase = &mut self.phase;
+        self.pending.answer(
+            &mut context.slots,
+            ticket,
+            &mut self.output,
+            |slot, out| match (&slot.style, slot.command) {
+                (Some(style), _) => style.reply(&slot.bytes, reply, out),
+                (None, Command::Control(Control::Dump(_))) => phase.take_page(reply, out),
+                (None, _) => {}
+            },
+        );
+    }
+
+    /// Goes on with what earlier turns left unfinished. `Ok` means that new messages can run.
+    #[inline]
+    pub(super) fn resume(
+        &mut self,
+        backend: &mut impl Backend,
+        context: &mut Context,
+    ) -> Result<(), Pause> {
+        if let Some(ticket) = self.pending.deferred() {
+            self.retry(ticket, backend, context)?;
+        }
+        match self.phase {
+            Phase::Open => Ok(()),
+            _ => Err(self.advance_phase(backend, context)),
+        }
+    }
+
+    /// Runs a message, or does nothing and says what it must wait for.
+    #[inline]
+    pub(super) fn run(
+        &mut self,
+        message: &Message<'_>,
+        backend: &mut impl Backend,
+        context: &mut Context,
+    ) -> Result<(), Pause> {
+        self.check_output(context)?;
+        if self.pending.len() >= if context.over_budget() { 4 } else { WINDOW } {
+            return Err(Pause::Replies);
+        }
+
+        let style = &message.style;
+        match &message.action {
+            Action::Run(request) => self.dispatch(request, Some(style), backend, context)?,
+            Action::TooLarge(delete) => {
+                if let Some(request) = delete {
+                    self.dispatch(request, None, backend, context)?;
+                }
+                context.counters.store_too_large.increment();
+                self.emit(context, |out| {
+                    style.reply(&[], &Reply::status(Status::TooLarge), out)
+                });
+            }
+            &Action::Say(Phrase { code, text }) => {
+                self.emit(context, |out| style.say(code, text, out))
+            }
+            _ if self.owes_replies() => return Err(Pause::Replies),
+            action => self.administer(action, style, context),
+        }
+
+        if matches!(style, Style::Meta(_)) {
+            context.counters.cmd_meta.increment();
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn dispatch(
+        &mut self,
+        request: &Request<'_>,
+        style: Option<&Style>,
+        backend: &mut impl Backend,
+        context: &mut Context,
+    ) -> Result<(), Pause> {
+        let first = self.pending.is_empty();
+        let order = if first {
+            Order::Free
+        } else {
+            self.pending.order(request)
+        };
+        let roomy = first && !context.over_budget();
+
+        let mut status = Status::WrongCore;
+        match order {
+            Order::Wait => return Err(Pause::Replies),
+            Order::Follow => {}
+            Order::Free => {
+                let room_bytes = if roomy { usize::MAX } else { SMALL_VALUE_BYTES };
+                backend.execute(request, room_bytes, |reply| {
+                    status = reply.status;
+                    if let Some(style) = style
+                        && !matches!(status, Status::WrongCore | Status::Deferred)
+                    {
+                        self.emit(context, |out| style.reply(request.key, reply, out));
+                    }
+                });
+            }
+        }
+
+        match status {
+            Status::WrongCore => self.forward(request, style.copied(), backend, context),
+            Status::Deferred if first => Err(Pause::Memory),
+            Status::Deferred => Err(Pause::Replies),
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub(super) fn forward(
+        &mut self,
+        request: &Request<'_>,
+        style: Option<Style>,
+        backend: &mut impl Backend,
+        context: &mut Context,
+    ) -> Result<(), Pause> {
+        let slots = &mut context.slots;
+        if !slots.has_room() || !backend.forward(request, SMALL_VALUE_BYTES, slots.next_ticket()) {
+            return Err(Pause::Backend);
+        }
+        self.pending.push_forwarded(slots, self.id, request, style);
+        Ok(())
+    }
+
+    /// Asks again for a large value, now that it is next to be sent and has a place in the budget.
+    fn retry(
+        &mut self,
+        ticket: Ticket,
+        backend: &mut impl Backend,
+        context: &mut Context,
+    ) -> Result<(), Pause> {
+        self.check_output(context)?;
+        if context.over_budget() {
+            return Err(Pause::Memory);
+        }
+
+        let slot = context.slots.get(ticket);
+        // The spare room lets the read end even if the value keeps growing.
+        if !backend.forward(&slot.request(), 2 * slot.deferred_bytes, ticket) {
+            return Err(Pause::Backend);
+        }
+        context.held_bytes += slot.deferred_bytes;
+        self.pending.set_deferred(slot, false);
+        context.slots.in_flight += 1;
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn check_output(&mut self, context: &mut Context) -> Result<(), Pause> {
+        if self.output.len() < SMALL_VALUE_BYTES {
+            return Ok(());
+        }
+        let limit_bytes = match self.whole_output {
+            true => context.policy.max_item_bytes + OUTPUT_BYTES,
+            false if context.over_budget() => SMALL_VALUE_BYTES,
+            false => OUTPUT_BYTES,
+        };
+        if self.output.len() < limit_bytes {
+            Ok(())
+        } else {
+            Err(Pause::Output)
+        }
+    }
+
+    /// Appends an answer in its turn.
+    #[inline]
+    fn emit(&mut self, context: &mut Context, write: impl FnOnce(&mut Vec<u8>)) {
+        if self.pending.is_empty() {
+            let before = self.output.len();
+            write(&mut self.output);
+
+            // Charged at once, so that the next connection in the batch sees it.
+            let written_bytes = self.output.len() - before;
+            if written_bytes > LARGE_BYTES {
+                self.charged_bytes += written_bytes;
+                context.held_bytes += written_bytes;
+            }
+        } else {
+            let mut bytes = context.slots.buffer();
+            write(&mut bytes);
+            self.pending.push_answer(&mut context.slots, self.id, bytes);
+        }
+    }
+}
+
+impl Context {
+    /// The id of the session that waits for `ticket`.
+    #[inline]
+    pub fn connection_of(&mut self, ticket: Ticket) -> usize {
+        self.slots.get(ticket).connection
+    }
+}

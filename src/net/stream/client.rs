@@ -1,0 +1,125 @@
+//! Moves bytes between one socket and its session.
+
+use std::io::ErrorKind;
+use std::time::Instant;
+
+use super::buffers::{Input, Spares};
+use super::front::Registration;
+use super::socket::Socket;
+use crate::connection::{Context, Pause, Session};
+use crate::protocol::datagram::Route;
+
+#[derive(Debug)]
+pub struct Client {
+    pub link: Link,
+    pub session: Session,
+    pub input: Input,
+    /// How much of the session's output has been sent.
+    sent_bytes: usize,
+    /// The socket may have input.
+    pub readable: bool,
+    /// The peer has closed its side, so only a read of nothing shows that all has been read.
+    pub hung_up: bool,
+    /// No more input will come.
+    pub ended: bool,
+    /// The socket is full, with output left.
+    pub write_blocked: bool,
+    /// A forwarded request has been answered since the last write.
+    pub answered: bool,
+    /// When bytes last moved.
+    pub active_at: Instant,
+}
+
+#[derive(Debug)]
+pub enum Link {
+    Stream(Socket, Registration),
+    /// One stock UDP request, answered when its session ends.
+    Datagram {
+        route: Route,
+        request_id: u16,
+    },
+    /// Closed, and kept until its last ticket is completed.
+    Gone,
+}
+
+impl Client {
+    pub fn new(link: Link, session: Session, now: Instant) -> Self {
+        Self {
+            link,
+            session,
+            input: Input::default(),
+            sent_bytes: 0,
+            readable: true,
+            hung_up: false,
+            ended: false,
+            write_blocked: false,
+            answered: false,
+            active_at: now,
+        }
+    }
+
+    /// Whether the session has used up its input and more may be there.
+    #[inline]
+    pub fn should_read(&self) -> bool {
+        self.readable && !self.ended && self.session.pause == Pause::Input
+    }
+
+    #[inline]
+    pub fn read(&mut self, now: Instant, spares: &mut Spares, context: &Context) {
+        let Link::Stream(socket, registration) = &mut self.link else {
+            return;
+        };
+
+        let space = self.input.space(self.session.need_bytes(), spares);
+        match socket.read(space) {
+            Ok(0) => self.ended = true,
+            Ok(bytes) => {
+                self.readable = bytes == space.len() || self.hung_up || !socket.short_read_drains();
+                self.input.filled(bytes);
+                self.active_at = now;
+                registration.mark_active(now);
+                context.counters().bytes_read.add(bytes as u64);
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => {
+                if socket.is_handshaking() {
+                    context.counters().ssl_handshake_errors.increment();
+                }
+                log::debug!("connection {}: {error}", socket.descriptor());
+                self.ended = true;
+            }
+        }
+    }
+
+    /// Sends what it can. Returns `false` if the peer is gone.
+    #[inline]
+    pub fn write(&mut self, now: Instant, spares: &mut Spares, context: &Context) -> bool {
+        let Link::Stream(socket, _) = &mut self.link else {
+            return true;
+        };
+
+        let output = &mut self.session.output;
+        let Ok((bytes, blocked)) = socket.write(&output[self.sent_bytes..]) else {
+            return false;
+        };
+        if bytes > 0 {
+            self.active_at = now;
+            context.counters().bytes_written.add(bytes as u64);
+        }
+        self.sent_bytes += bytes;
+        self.write_blocked = blocked;
+        self.answered = false;
+
+        if self.sent_bytes == output.len() {
+            self.sent_bytes = 0;
+            spares.take_back_output(output);
+        } else if context.over_budget() && output.capacity() > 2 * (output.len() - self.sent_bytes)
+        {
+            let rest = output[std::mem::take(&mut self.sent_bytes)..].to_vec();
+            spares.take_back_output(output);
+            *output = rest;
+        }
+        true
+    }
+}

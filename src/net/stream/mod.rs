@@ -1,0 +1,19 @@
+//! Stock clients over the kernel: TCP, Unix sockets and TLS, and stock UDP's sessions.
+//!
+//! A [`Front`] is the process's door, and each core drives one [`Streams`]. The first core accepts
+//! connections and deals them out in turn; a connection then stays on its core.
+
+mod accept;
+mod buffers;
+mod client;
+mod doorbell;
+mod front;
+mod poller;
+mod socket;
+mod stats;
+mod streams;
+mod waiting;
+
+pub use doorbell::Doorbell;
+pub use front::{Front, Role};
+pub use streams::Streams;

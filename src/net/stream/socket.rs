@@ -1,0 +1,114 @@
+//! A non-blocking stream socket, with or without TLS.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::{AsRawFd, RawFd};
+
+use rustls::ServerConnection;
+
+#[derive(Debug)]
+pub struct Socket {
+    raw: socket2::Socket,
+    tls: Option<Box<ServerConnection>>,
+}
+
+impl Socket {
+    pub fn new(raw: socket2::Socket, tls: Option<ServerConnection>) -> Self {
+        Self {
+            raw,
+            tls: tls.map(Box::new),
+        }
+    }
+
+    pub fn descriptor(&self) -> RawFd {
+        self.raw.as_raw_fd()
+    }
+
+    /// Whether a read that does not fill its buffer shows that nothing more has arrived.
+    pub fn short_read_drains(&self) -> bool {
+        self.tls.is_none()
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+    }
+
+    #[inline]
+    pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Some(tls) = &mut self.tls else {
+            return self.raw.read(buffer);
+        };
+
+        match tls.reader().read(buffer) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            outcome => return outcome,
+        }
+        tls.read_tls(&mut self.raw)?;
+        tls.process_new_packets()
+            .map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;
+
+        // Records that carry no data must not keep the core: the caller comes back in its turn.
+        tls.reader()
+            .read(buffer)
+            .map_err(|error| match error.kind() {
+                ErrorKind::WouldBlock => ErrorKind::Interrupted.into(),
+                _ => error,
+            })
+    }
+
+    /// Takes as much of `bytes` as it can. Returns how many, and whether the socket is full with
+    /// something left to send.
+    #[inline]
+    pub fn write(&mut self, bytes: &[u8]) -> io::Result<(usize, bool)> {
+        let mut taken = 0;
+        let outcome = match &mut self.tls {
+            None => write_plain(&self.raw, bytes, &mut taken),
+            Some(tls) => write_tls(tls, &mut self.raw, bytes, &mut taken),
+        };
+        match outcome {
+            Ok(()) => Ok((taken, false)),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok((taken, true)),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if let Some(tls) = &mut self.tls {
+            tls.send_close_notify();
+            // A courtesy, which also carries any alert. The peer may be gone.
+            let _ = tls.write_tls(&mut self.raw);
+        }
+    }
+}
+
+#[inline]
+fn write_plain(raw: &socket2::Socket, bytes: &[u8], taken: &mut usize) -> io::Result<()> {
+    while *taken < bytes.len() {
+        *taken += raw.send_with_flags(&bytes[*taken..], libc::MSG_NOSIGNAL)?;
+    }
+    Ok(())
+}
+
+fn write_tls(
+    tls: &mut ServerConnection,
+    raw: &mut socket2::Socket,
+    bytes: &[u8],
+    taken: &mut usize,
+) -> io::Result<()> {
+    loop {
+        let accepted = tls.writer().write(&bytes[*taken..])?;
+        *taken += accepted;
+        if !tls.wants_write() {
+            // It takes nothing more only when its buffer is full and the handshake unfinished.
+            return if *taken == bytes.len() {
+                Ok(())
+            } else {
+                Err(ErrorKind::WouldBlock.into())
+            };
+        }
+        while tls.wants_write() {
+            tls.write_tls(raw)?;
+        }
+    }
+}
