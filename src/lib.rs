@@ -32,3 +32,6 @@ pub mod connection;
 
 #[doc(hidden)]
 pub mod flags;
+
+#[doc(hidden)]
+pub mod metrics;

@@ -6,6 +6,7 @@ use std::io::{self, Write};
 
 use clap::{Arg, Command, FromArgMatches};
 
+use super::config_file;
 use crate::manual::{self, Shell};
 
 /// Why a command line starts no server.
@@ -52,10 +53,14 @@ pub fn parse<T: FromArgMatches>(
         .value_name("WHAT")
         .value_parser(["man", "bash", "zsh", "fish"])
         .help("Print the manual page or a shell's completions");
-    let command = command.arg(generate.help_heading(None));
+    let config = Arg::new("config")
+        .long("config")
+        .value_name("FILE")
+        .help("Read flags from a file such as /etc/memcached.conf; later flags win");
+    let command = command.args([config, generate].map(|arg| arg.help_heading(None)));
     let command = command.args_override_self(true).infer_long_args(true);
     let mut tidy: Vec<OsString> = Vec::new();
-    for word in words.into_iter().map(Into::into) {
+    for word in config_file::expand(words).map_err(Stop::refusal)? {
         let quoted = tidy.last().is_some_and(|flag| takes_flags(&command, flag));
         match word.to_str().map(str::trim) {
             Some(text) if !quoted => tidy.extend(split(text).map(OsString::from)),
@@ -63,6 +68,11 @@ pub fn parse<T: FromArgMatches>(
         }
     }
     let matches = command.clone().try_get_matches_from(tidy)?;
+    if matches.contains_id("config") {
+        return Err(Stop::refusal(
+            "--config must be spelled out, and not inside such a file",
+        ));
+    }
     match matches.get_one::<String>("generate") {
         Some(what) => Err(Stop::Print(render(command, what).map_err(Stop::refusal)?)),
         None => Ok(T::from_arg_matches(&matches)?),

@@ -4,6 +4,7 @@
 //! and turns the result into [`Common`] with [`CommonArgs::resolve`].
 
 mod args;
+mod config_file;
 pub mod extended;
 mod getopt;
 pub mod values;
