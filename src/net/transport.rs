@@ -1,11 +1,17 @@
 //! What the kernel's UDP sockets and DPDK's queues have in common.
 
+use std::io;
 use std::os::fd::RawFd;
 
 use crate::protocol::datagram::{Datagram, Outbox};
 
 /// One core's way of moving datagrams. No call blocks.
 pub trait Transport: Send {
+    /// Makes the calling thread the one that drives this transport. DPDK pins it to the core's CPU.
+    fn attach(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Takes what has arrived, up to one burst a socket or queue, and shows it to `handle` in
     /// one call or several. Returns whether more may be waiting, in which case the descriptors
     /// will not signal it.
