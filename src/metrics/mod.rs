@@ -3,6 +3,7 @@
 //! Requests pay nothing for them. Workers keep plain per-core counters, and a thread of its own
 //! reads those when it is scraped and sleeps otherwise.
 
+mod dpdk;
 mod http;
 mod memcached;
 mod scrape;
