@@ -14,7 +14,7 @@ mod request;
 mod tests;
 
 pub use reply::{decode_reply, encode_reply};
-pub use request::{decode_request, encode_request};
+pub use request::{decode_request, encode_request, peek_hash};
 
 pub const HEADER_BYTES: usize = 24;
 

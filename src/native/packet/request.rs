@@ -96,6 +96,13 @@ pub fn decode_request(packet: &[u8]) -> Option<(Request<'_>, usize)> {
     key_fits.then_some((Request { hash, key, command }, room_bytes))
 }
 
+/// The keyhash of what looks like a request, for prefetching.
+#[inline]
+pub fn peek_hash(packet: &[u8]) -> Option<KeyHash> {
+    let mut extras = packet.get(HEADER_BYTES..).filter(|_| packet[0] == MAGIC)?;
+    u64::take(&mut extras).map(KeyHash)
+}
+
 /// Returns the header's opcode and CAS.
 fn put_options(command: &Command<'_>, out: &mut Vec<u8>) -> (u8, u64) {
     let mut options = Writer::new(out);
