@@ -56,8 +56,8 @@ pub struct CommonArgs {
     #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = values::item_bytes, help_heading = "Limits")]
     pub max_item_size: usize,
 
-    /// How much one client may do before others get a turn
-    #[arg(short = 'R', long, value_name = "COUNT", default_value_t = 20, value_parser = value_parser!(u32).range(1..), help_heading = "Limits")]
+    /// Commands that one client may run before others get a turn
+    #[arg(short = 'R', long, value_name = "COUNT", default_value_t = 1024, value_parser = value_parser!(u32).range(1..), help_heading = "Limits")]
     pub max_reqs_per_event: u32,
 
     /// Make text clients log in; the file has user:password lines

@@ -1,0 +1,102 @@
+//! The flags that only `micad` has, as they are typed, and their help.
+
+use std::path::PathBuf;
+
+use clap::value_parser;
+use ipnet::IpNet;
+
+use crate::engine::{Eviction, IndexKind, Mode};
+use crate::flags::values::{self, Port};
+use crate::flags::{CommonArgs, extended};
+use crate::net::dpdk;
+
+/// The alias keeps clap from taking the list for several values.
+type Cpus = Vec<usize>;
+
+const EXAMPLES: &str = "\
+Examples:
+  micad                              64 MiB on 127.0.0.1:11211
+  micad -l 10.0.0.5 -m 4096 -t 8     4 GiB and eight cores, for the network
+  micad --native-port 11211 --metrics 127.0.0.1:9150";
+
+/// A cache server that takes memcached's clients and flags
+#[derive(Clone, Debug, clap::Parser)]
+#[command(name = "micad", version, max_term_width = 100)]
+#[command(after_help = format!("{}\n\n{EXAMPLES}", extended::HELP))]
+pub struct Args {
+    /// Memory for items and their index
+    #[arg(short, long, value_name = "MIB", default_value = "64", value_parser = values::memory_bytes, help_heading = "Memory")]
+    pub memory_limit: usize,
+
+    /// When memory is full, refuse writes instead of evicting
+    #[arg(short = 'M', long, help_heading = "Memory")]
+    pub disable_evictions: bool,
+
+    /// Use huge pages reserved in vm.nr_hugepages
+    #[arg(short = 'L', long, help_heading = "Memory")]
+    pub enable_largepages: bool,
+
+    /// Keep no CAS values
+    #[arg(short = 'C', long, help_heading = "Memory")]
+    pub disable_cas: bool,
+
+    #[command(flatten)]
+    pub common: CommonArgs,
+
+    /// Port for memcached's plain UDP; 0 is off, -1 is any free port [default: 0]
+    #[arg(
+        short = 'U',
+        long,
+        value_name = "PORT",
+        allow_negative_numbers = true,
+        help_heading = "Listening"
+    )]
+    pub udp_port: Option<Port>,
+
+    /// Serve native clients and mica-proxy on this UDP port and the next one for each thread
+    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..), help_heading = "Listening")]
+    pub native_port: Option<u16>,
+
+    /// Answer UDP only from these networks; UDP has no logins or TLS
+    #[arg(long, value_name = "CIDR,...", value_delimiter = ',', value_parser = values::network, help_heading = "Security")]
+    pub native_allow: Vec<IpNet>,
+
+    /// Count requests by the prefix of their key up to this character
+    #[arg(short = 'D', value_name = "CHARACTER", value_parser = values::delimiter, help_heading = "Monitoring")]
+    pub delimiter: Option<u8>,
+
+    /// Which cores may touch a partition [default: crcw; erew with only native ports]
+    #[arg(long, help_heading = "Engine")]
+    pub mode: Option<Mode>,
+
+    /// Which item leaves when memory is full
+    #[arg(long, value_name = "POLICY", help_heading = "Engine")]
+    pub eviction: Option<Eviction>,
+
+    /// What a full bucket of the index does
+    #[arg(long, value_name = "KIND", help_heading = "Engine")]
+    pub index: Option<IndexKind>,
+
+    /// Keep each worker on one CPU, from a list such as 2-5 or else from all
+    #[arg(long, value_name = "CPUS", value_parser = values::cpu_list, help_heading = "Engine")]
+    pub pin_cores: Option<Option<Cpus>>,
+
+    #[command(flatten)]
+    pub dpdk: dpdk::Args,
+
+    /// Print the licence
+    #[arg(short = 'i', long, help_heading = None)]
+    pub license: bool,
+
+    #[arg(short = 'f', long, hide = true)]
+    pub slab_growth_factor: Option<String>,
+
+    #[arg(short = 'n', long, hide = true)]
+    pub slab_min_size: Option<String>,
+
+    #[arg(short = 'N', long, alias = "napi_ids", hide = true)]
+    pub napi_ids: Option<String>,
+
+    #[arg(short = 'e', long, hide = true)]
+    pub memory_file: Option<PathBuf>,
+}

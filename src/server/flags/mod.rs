@@ -1,0 +1,196 @@
+//! `micad`'s command line, checked and turned into [`Settings`]. Nothing is opened here.
+
+mod args;
+#[cfg(test)]
+mod tests;
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use clap::CommandFactory;
+use ipnet::IpNet;
+
+use crate::engine::{self, Mode};
+use crate::flags::extended::NO_SLABS;
+use crate::flags::{self, Common, Stop};
+use crate::net::dpdk;
+use crate::net::listen::Host;
+use crate::process::cpus;
+use crate::protocol::MEMCACHED_VERSION;
+use args::Args;
+
+/// Everything that the server needs to start. Its parts agree with each other.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// What the proxy has too: listeners, logins, TLS, limits, the process and notices.
+    pub common: Common,
+    /// `-m -M -C -L -I -t --mode --eviction --index`, already checked.
+    pub engine: engine::Config,
+    /// `-U`: `None` is off, and 0 is any free port. See `listen::Config::udp_addresses`.
+    pub udp_port: Option<u16>,
+    /// `--native-port`. A port for each thread fits above it. See `listen::Config::hosts`.
+    pub native_port: Option<u16>,
+    /// `--native-allow`: unless it is empty, no UDP port, stock or native, answers anyone else.
+    pub udp_allow: Vec<IpNet>,
+    /// `-D`, which also turns `stats detail` on.
+    pub detail_delimiter: Option<u8>,
+    /// `--pin-cores`: the CPU of each worker.
+    pub cpus: Option<Vec<usize>>,
+    pub dpdk: dpdk::Args,
+}
+
+/// Reads a command line. Under the name `memcached`, its first word, the program listens on every
+/// interface by default and reports memcached's version.
+pub fn parse(words: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Settings, Stop> {
+    let words: Vec<OsString> = words.into_iter().map(Into::into).collect();
+    let name = words.first().and_then(|path| Path::new(path).file_name());
+    let stand_in = name.is_some_and(|name| name.as_encoded_bytes().starts_with(b"memcached"));
+    let (command, default_host) = match stand_in {
+        true => (as_memcached(Args::command()), Host::Any),
+        false => (Args::command(), Host::Loopback),
+    };
+    let args: Args = flags::parse(command, words)?;
+    if args.license {
+        return Err(Stop::Print(licence()));
+    }
+    resolve(args, default_host).map_err(Stop::refusal)
+}
+
+fn as_memcached(command: clap::Command) -> clap::Command {
+    let own_version = env!("CARGO_PKG_VERSION");
+    let heading = format!(
+        "memcached {MEMCACHED_VERSION}, as served by mica {own_version}. \
+         Under this name, -l defaults to every interface."
+    );
+    let command = command.name("memcached").version(MEMCACHED_VERSION);
+    command.before_help(heading)
+}
+
+fn licence() -> String {
+    let (version, terms) = (env!("CARGO_PKG_VERSION"), env!("CARGO_PKG_LICENSE"));
+    let text = include_str!("../../../LICENSE-MIT");
+    format!("mica {version} is licensed under {terms}, at your choice.\n\n{text}")
+}
+
+fn resolve(args: Args, default_host: Host) -> Result<Settings, String> {
+    if args.memory_file.is_some() {
+        return Err("-e: items do not outlive the process, so there is no warm restart".into());
+    }
+    let mut common = args.common.resolve(default_host)?;
+    for (given, flag, reason) in [
+        (&args.slab_growth_factor, "-f", NO_SLABS),
+        (&args.slab_min_size, "-n", NO_SLABS),
+        (&args.napi_ids, "-N", "clients are not sorted by NIC queue"),
+    ] {
+        let notice = |_| format!("{flag} has no effect: {reason}");
+        common.notices.extend(given.as_ref().map(notice));
+    }
+    let udp_port = udp_port(&args, &mut common);
+    check_udp(&args, &mut common, udp_port)?;
+
+    let stock = common.listen.tcp_port.or(udp_port).is_some() || args.common.unix_socket.is_some();
+    if !stock && args.native_port.is_none() {
+        common.notices.push("-p 0 leaves no way to connect".into());
+    }
+    let cpus = worker_cpus(&args, common.threads)?;
+    Ok(Settings {
+        engine: engine_config(&args, &common, stock, cpus.as_deref())?,
+        common,
+        udp_port,
+        native_port: args.native_port,
+        udp_allow: args.native_allow,
+        detail_delimiter: args.delimiter,
+        cpus,
+        dpdk: args.dpdk,
+    })
+}
+
+fn udp_port(args: &Args, common: &mut Common) -> Option<u16> {
+    let port = args.udp_port?.number()?;
+    if args.common.unix_socket.is_some() {
+        let notice = "-U has no effect: -s turns the network off";
+        common.notices.push(notice.into());
+        return None;
+    }
+    // As in memcached, -U alone moves TCP to the same number.
+    if args.common.port.is_none() {
+        common.listen.tcp_port = Some(port);
+    }
+    Some(port)
+}
+
+fn check_udp(args: &Args, common: &mut Common, udp_port: Option<u16>) -> Result<(), String> {
+    if let Some(first) = args.native_port {
+        let last = u16::try_from(usize::from(first) + common.threads).map_err(|_| {
+            format!("--native-port {first} leaves no room above it for a port for each thread")
+        })?;
+        if let Some(port) = udp_port.filter(|port| (first..=last).contains(port)) {
+            return Err(format!(
+                "-U {port} is among the native ports, {first} to {last}"
+            ));
+        }
+    }
+    let open = udp_port.or(args.native_port).is_some();
+    let guarded = common.users.is_some() || common.tls.is_some();
+    match (open, args.native_allow.is_empty()) {
+        (true, true) if guarded => Err("UDP has no logins or TLS, so it would be a way around \
+            them: list who may use it with --native-allow CIDR, or drop -U and --native-port"
+            .into()),
+        (false, _) if args.dpdk.requested() => {
+            Err("--dpdk carries only UDP, so it needs --native-port or -U".into())
+        }
+        (false, false) => {
+            let notice = "--native-allow has no effect: it guards UDP, and no UDP port is open";
+            common.notices.push(notice.into());
+            Ok(())
+        }
+        _ => Ok(()),
+    }
+}
+
+fn worker_cpus(args: &Args, threads: usize) -> Result<Option<Vec<usize>>, String> {
+    let Some(listed) = &args.pin_cores else {
+        return Ok(None);
+    };
+    if args.dpdk.requested() {
+        return Err("under --dpdk the EAL's -l chooses the CPUs; drop --pin-cores".into());
+    }
+    let mut cpus = match listed {
+        Some(listed) => listed.clone(),
+        None => cpus::allowed().map_err(|error| error.to_string())?,
+    };
+    if cpus.len() < threads {
+        let count = cpus.len();
+        return Err(format!(
+            "--pin-cores has {count} CPUs for {threads} threads; lower -t"
+        ));
+    }
+    cpus.truncate(threads);
+    Ok(Some(cpus))
+}
+
+fn engine_config(
+    args: &Args,
+    common: &Common,
+    stock: bool,
+    cpus: Option<&[usize]>,
+) -> Result<engine::Config, String> {
+    // Waking another core for a stock client costs more than a lock; native clients need neither.
+    let usual_mode = if stock { Mode::Crcw } else { Mode::Erew };
+    let numa_node = |core: usize| cpus::numa_node(cpus?[core]);
+    let config = engine::Config {
+        memory_bytes: args.memory_limit,
+        max_item_bytes: common.max_item_bytes,
+        cores: common.threads,
+        mode: args.mode.unwrap_or(usual_mode),
+        index: args.index.unwrap_or_default(),
+        eviction: args.eviction.unwrap_or_default(),
+        store: args.disable_evictions,
+        cas: !args.disable_cas,
+        reserved_huge_pages: args.enable_largepages,
+        numa_nodes: (0..common.threads).map(numa_node).collect(),
+        secret: getrandom::u64().map_err(|error| format!("no random numbers: {error}"))?,
+    };
+    config.check().map_err(|error| error.to_string())?;
+    Ok(config)
+}
