@@ -10,6 +10,9 @@ pub mod bench;
 pub mod counter;
 
 #[doc(hidden)]
+pub mod engine;
+
+#[doc(hidden)]
 pub mod protocol;
 
 #[doc(hidden)]

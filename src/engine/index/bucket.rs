@@ -1,0 +1,157 @@
+//! The one bucket type, and the numbers that lead to it and from it.
+//!
+//! ```text
+//! bucket   header | 7 entries                              one cache line
+//! header   link or four ghosts 32 | version 32
+//! entry    offset 39 | log 1 | tag 24                      zero when empty
+//! ```
+//!
+//! A key has a 32-bit [`Address`]. Its low bits pick the bucket and its top 24 are the tag. There
+//! are at least 256 buckets, so an entry and its position give the whole address back, and entries
+//! move between buckets without a look at their keys.
+
+use crate::engine::memory::Word;
+use crate::engine::vector::{TAG_SHIFT, match_tags};
+use crate::protocol::KeyHash;
+
+pub type Bucket = [Word; 8];
+
+pub const BUCKET_WORDS: u64 = 8;
+pub const BUCKET_BYTES: usize = 64;
+pub const ENTRIES: usize = 7;
+pub const OFFSET_BITS: u32 = 39;
+
+/// A set of a bucket's words, by their numbers.
+#[derive(Clone, Copy)]
+pub struct Lanes(pub u32);
+
+impl Lanes {
+    pub const ENTRIES: Self = Self(0b1111_1110);
+
+    #[inline(always)]
+    pub fn matching(bucket: &Bucket, address: Address) -> Self {
+        Self(match_tags(bucket, address.0 >> 8) & Self::ENTRIES.0)
+    }
+
+    /// The entries that are empty or dangle.
+    #[inline(always)]
+    pub fn free(bucket: &Bucket, horizon: &Horizon) -> Self {
+        let free = |lane: usize| u32::from(!horizon.is_live(Entry(bucket[lane].get()))) << lane;
+        Self((1..=ENTRIES).map(free).sum())
+    }
+
+    #[inline]
+    pub fn live(bucket: &Bucket, horizon: &Horizon) -> Self {
+        Self(Self::free(bucket, horizon).0 ^ Self::ENTRIES.0)
+    }
+
+    #[inline(always)]
+    pub fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+}
+
+impl Iterator for Lanes {
+    type Item = usize;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<usize> {
+        let lane = (self.0 != 0).then(|| self.0.trailing_zeros() as usize)?;
+        self.0 &= self.0 - 1;
+        Some(lane)
+    }
+}
+
+/// A keyhash mixed with the secret. Its top byte, the fingerprint, is never zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Address(pub u32);
+
+impl Address {
+    #[inline(always)]
+    pub fn new(hash: KeyHash, secret: u64) -> Self {
+        let product = u128::from(hash.0 ^ secret) * 0x9e37_79b9_7f4a_7c15;
+        let mixed = (((product >> 64) as u64 ^ product as u64) >> 16) as u32;
+        Self(mixed | u32::from(mixed < 1 << 24) << 24)
+    }
+
+    #[inline(always)]
+    pub fn fingerprint(self) -> u8 {
+        (self.0 >> 24) as u8
+    }
+
+    /// The key's other address under cuckoo hashing. It keeps the fingerprint, so the other's
+    /// other is this one, and it changes the low byte, so the two are never in one bucket.
+    #[inline(always)]
+    pub fn other(self) -> Self {
+        Self(self.0 ^ (self.0 >> 24).wrapping_mul(0x5bd1_e995) & 0xff_ffff)
+    }
+}
+
+/// Where a record is: which log, and how many words were appended to it before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Location {
+    pub log: usize,
+    pub offset: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry(pub u64);
+
+impl Entry {
+    pub const EMPTY: Self = Self(0);
+
+    #[inline(always)]
+    pub fn new(address: Address, at: Location) -> Self {
+        let pointer = (at.log as u64) << OFFSET_BITS | at.offset & ((1 << OFFSET_BITS) - 1);
+        Self(pointer).with_address(address)
+    }
+
+    #[inline(always)]
+    pub fn with_address(self, address: Address) -> Self {
+        Self(u64::from(address.0 >> 8) << TAG_SHIFT | self.0 & ((1 << TAG_SHIFT) - 1))
+    }
+
+    /// The address of this entry, which is in bucket `number` or in its chain.
+    #[inline(always)]
+    pub fn address(self, number: u32) -> Address {
+        Address(((self.0 >> TAG_SHIFT) as u32) << 8 | number & 0xff)
+    }
+
+    #[inline(always)]
+    pub fn log(self) -> usize {
+        (self.0 >> OFFSET_BITS) as usize & 1
+    }
+}
+
+/// Tells live entries from those that point behind their log's head.
+///
+/// An entry keeps only an offset's low bits, but many more than a log's length needs: the half of
+/// their range ahead of the head is live and the half behind it dangles. The sweep clears a
+/// dangling entry before the head has gone far enough to bring it back to life.
+#[derive(Clone, Copy)]
+pub struct Horizon {
+    pub heads: [u64; 2],
+    /// The bits of an offset that count.
+    pub offset_mask: u64,
+}
+
+impl Horizon {
+    /// The words between the head and the entry's record.
+    #[inline(always)]
+    pub fn distance(&self, entry: Entry) -> u64 {
+        entry.0.wrapping_sub(self.heads[entry.log()]) & self.offset_mask
+    }
+
+    #[inline(always)]
+    pub fn is_live(&self, entry: Entry) -> bool {
+        (entry != Entry::EMPTY) & (self.distance(entry) <= self.offset_mask / 2)
+    }
+
+    #[inline(always)]
+    pub fn locate(&self, entry: Entry) -> Option<Location> {
+        self.is_live(entry).then(|| Location {
+            log: entry.log(),
+            offset: self.heads[entry.log()] + self.distance(entry),
+        })
+    }
+}

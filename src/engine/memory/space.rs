@@ -1,0 +1,347 @@
+//! A linear run of words, mapped block by block onto the pool.
+//!
+//! Offsets count words and only grow; the block table is a ring, so the mapped ones must lie
+//! within [`Space::capacity_words`] of each other. Unmapped offsets read as zero.
+
+#![allow(unsafe_code)]
+
+use std::ops::Range;
+use std::slice;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{self, Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use super::{Budget, Pool, WORD_BYTES};
+use crate::engine::version::Load;
+
+const UNMAPPED: u32 = 0;
+
+/// The right to map, write and borrow a space.
+pub struct Space {
+    view: View,
+    node: Option<u32>,
+}
+
+impl Space {
+    pub fn new(pool: &Arc<Pool>, node: Option<u32>, capacity_bytes: usize) -> Self {
+        let blocks = capacity_bytes.div_ceil(pool.block_bytes());
+        let blocks = blocks.next_power_of_two();
+        let block_words = (pool.block_bytes() / WORD_BYTES) as u64;
+        let view = View {
+            base: pool.base().cast(),
+            table: (0..blocks).map(|_| UNMAPPED.into()).collect(),
+            block_shift: block_words.ilog2(),
+            block_mask: block_words - 1,
+            pool: Arc::clone(pool),
+        };
+        Self { view, node }
+    }
+
+    #[inline(always)]
+    pub fn view(&self) -> &View {
+        &self.view
+    }
+
+    #[inline]
+    pub fn pool(&self) -> &Pool {
+        &self.view.pool
+    }
+
+    #[inline]
+    pub fn block_words(&self) -> u64 {
+        self.view.block_mask + 1
+    }
+
+    /// The longest range that can be mapped, wherever it starts.
+    #[inline]
+    pub fn capacity_words(&self) -> u64 {
+        (self.view.table.len() as u64 - 1) << self.view.block_shift
+    }
+
+    /// Maps every block that the range touches, or none. New blocks hold arbitrary words.
+    pub fn map(&mut self, range: Range<u64>, budget: Budget) -> bool {
+        let view = &self.view;
+        let blocks = range.start >> view.block_shift..range.end.div_ceil(self.block_words());
+        let slots = blocks.map(|block| view.slot(block));
+        let mut missing = slots.filter(|slot| slot.load(Relaxed) == UNMAPPED);
+        let count = missing.clone().count();
+        count == 0
+            || view.pool.take(count, self.node, budget, |block| {
+                let slot = missing.next().expect("the slots were counted");
+                slot.store(block, Relaxed);
+            })
+    }
+
+    /// Gives back the blocks that lie wholly within the range.
+    pub fn unmap(&mut self, range: Range<u64>) {
+        let view = &self.view;
+        let blocks = range.start.div_ceil(self.block_words())..range.end >> view.block_shift;
+        let mut mapped = (blocks.map(|block| view.slot(block)))
+            .filter(|slot| slot.load(Relaxed) != UNMAPPED)
+            .peekable();
+        if mapped.peek().is_some() {
+            view.pool.give(mapped.map(|slot| {
+                let block = slot.load(Relaxed);
+                slot.store(UNMAPPED, Relaxed);
+                block
+            }));
+        }
+    }
+
+    #[inline(always)]
+    pub fn load(&self, offset: u64) -> u64 {
+        self.view.load(offset)
+    }
+
+    #[inline(always)]
+    pub fn store(&mut self, offset: u64, word: u64) {
+        self.cell(offset).store(word, Relaxed);
+    }
+
+    #[inline(always)]
+    pub fn cell(&mut self, offset: u64) -> &AtomicU64 {
+        &self.view.mapped_run(offset)[0].0
+    }
+
+    #[inline(always)]
+    pub fn writer(&mut self, offset: u64) -> Writer<'_> {
+        Writer::new(&self.view, offset)
+    }
+
+    /// Copies words from `source`, or from this space if there is none, to a range apart from them.
+    pub fn copy(&mut self, source: Option<&Self>, mut from: u64, mut to: u64, words: u64) {
+        let end = to + words;
+        while to < end {
+            let sources = source.unwrap_or(self).view.run(from);
+            let targets = self.view.mapped_run(to);
+            let count = (sources.len().min(targets.len())).min((end - to) as usize);
+            for (target, source) in targets[..count].iter().zip(sources) {
+                target.0.store(source.get(), Relaxed);
+            }
+            from += count as u64;
+            to += count as u64;
+        }
+    }
+
+    /// As many of `bytes` bytes, from byte number `start` on, as lie in one block.
+    #[inline(always)]
+    pub fn piece(&self, start: u64, bytes: usize) -> &[u8] {
+        let run = self.view.run(start / WORD_BYTES as u64);
+        // SAFETY: the run is initialised memory in block zero, which nobody writes, or in a block
+        // of this space, which is written or given back only through `&mut self`.
+        let run = unsafe { slice::from_raw_parts(run.as_ptr().cast::<u8>(), size_of_val(run)) };
+        let rest = &run[start as usize % WORD_BYTES..];
+        &rest[..bytes.min(rest.len())]
+    }
+}
+
+/// The right to load any word of a space at any time, and perhaps get another space's.
+#[derive(Clone)]
+pub struct View {
+    base: *const Word,
+    /// Its length is a power of two.
+    table: Arc<[AtomicU32]>,
+    block_shift: u32,
+    block_mask: u64,
+    pool: Arc<Pool>,
+}
+
+// SAFETY: `base` points into the arena, which `pool` keeps alive, and only atomics are reached.
+unsafe impl Send for View {}
+// SAFETY: as above.
+unsafe impl Sync for View {}
+
+impl View {
+    #[inline(always)]
+    pub fn load(&self, offset: u64) -> u64 {
+        self.word(offset).get()
+    }
+
+    #[inline(always)]
+    pub fn word(&self, offset: u64) -> &Word {
+        &self.run(offset)[0]
+    }
+
+    /// The cache line with this number.
+    #[inline(always)]
+    pub fn line(&self, number: u64) -> &[Word; 8] {
+        // SAFETY: a block is a whole number of lines, so a run that starts on one holds it all.
+        unsafe { &*self.run(number * 8).as_ptr().cast() }
+    }
+
+    #[inline(always)]
+    pub fn reader(&self, offset: u64) -> Reader<'_> {
+        let run = self.run(offset);
+        Reader {
+            view: self,
+            run_end: offset + run.len() as u64,
+            run,
+        }
+    }
+
+    /// The words from `offset` to the end of its block.
+    #[inline(always)]
+    fn run(&self, offset: u64) -> &[Word] {
+        self.run_in(self.slot(offset >> self.block_shift).load(Relaxed), offset)
+    }
+
+    #[inline(always)]
+    fn mapped_run(&self, offset: u64) -> &[Word] {
+        let block = self.slot(offset >> self.block_shift).load(Relaxed);
+        assert!(block != UNMAPPED, "a write to an unmapped block");
+        self.run_in(block, offset)
+    }
+
+    #[inline(always)]
+    fn run_in(&self, block: u32, offset: u64) -> &[Word] {
+        let start = (u64::from(block) << self.block_shift) + (offset & self.block_mask);
+        let words = (!offset & self.block_mask) as usize + 1;
+        // SAFETY: the table holds only numbers of the arena's blocks, and the run is the rest of
+        // one block, which is at least the word at `offset`.
+        unsafe {
+            std::hint::assert_unchecked(words > 0);
+            slice::from_raw_parts(self.base.add(start as usize), words)
+        }
+    }
+
+    #[inline(always)]
+    fn slot(&self, block: u64) -> &AtomicU32 {
+        // SAFETY: the table is not empty, so the masked index is below its length.
+        unsafe { (self.table).get_unchecked(block as usize & (self.table.len() - 1)) }
+    }
+}
+
+/// A word of a space, which only this module can store to.
+#[repr(transparent)]
+pub struct Word(AtomicU64);
+
+impl Word {
+    #[inline(always)]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Load for Word {
+    #[inline(always)]
+    fn load_with(&self, ordering: Ordering) -> u64 {
+        self.0.load(ordering)
+    }
+}
+
+/// Loads consecutive words.
+pub struct Reader<'a> {
+    view: &'a View,
+    run: &'a [Word],
+    run_end: u64,
+}
+
+impl Reader<'_> {
+    #[inline(always)]
+    pub fn word(&mut self) -> u64 {
+        if self.run.is_empty() {
+            std::hint::cold_path();
+            *self = self.view.reader(self.run_end);
+        }
+        let word = self.run[0].get();
+        self.run = &self.run[1..];
+        word
+    }
+
+    #[inline]
+    pub fn fill(&mut self, words: &mut [[u8; WORD_BYTES]]) {
+        for word in words {
+            *word = self.word().to_le_bytes();
+        }
+    }
+}
+
+/// Packs bytes into consecutive words.
+pub struct Writer<'a> {
+    view: &'a View,
+    run: &'a [Word],
+    run_end: u64,
+    pending: u64,
+    pending_bytes: usize,
+}
+
+impl<'a> Writer<'a> {
+    #[inline(always)]
+    fn new(view: &'a View, offset: u64) -> Self {
+        let run = view.mapped_run(offset);
+        Self {
+            view,
+            run,
+            run_end: offset + run.len() as u64,
+            pending: 0,
+            pending_bytes: 0,
+        }
+    }
+
+    /// Stores a whole word. The bytes so far must fill whole words.
+    #[inline(always)]
+    pub fn word(&mut self, word: u64) {
+        self.refill();
+        self.run[0].0.store(word, Relaxed);
+        self.run = &self.run[1..];
+    }
+
+    #[inline(always)]
+    pub fn bytes(&mut self, mut bytes: &[u8]) {
+        if self.pending_bytes != 0 {
+            let (first, rest) = bytes.split_at(bytes.len().min(WORD_BYTES - self.pending_bytes));
+            self.pending |= little_endian(first) << (8 * self.pending_bytes);
+            self.pending_bytes += first.len();
+            if self.pending_bytes < WORD_BYTES {
+                return;
+            }
+            self.word(self.pending);
+            bytes = rest;
+        }
+        let (words, rest) = bytes.as_chunks();
+        if let Some((targets, after)) = self.run.split_at_checked(words.len()) {
+            for (target, word) in targets.iter().zip(words) {
+                target.0.store(u64::from_le_bytes(*word), Relaxed);
+            }
+            self.run = after;
+        } else {
+            for word in words {
+                self.word(u64::from_le_bytes(*word));
+            }
+        }
+        self.pending = little_endian(rest);
+        self.pending_bytes = rest.len();
+    }
+
+    /// Pads the last word with zeros.
+    #[inline(always)]
+    pub fn finish(mut self) {
+        if self.pending_bytes != 0 {
+            self.word(self.pending);
+        }
+    }
+
+    #[inline(always)]
+    fn refill(&mut self) {
+        if self.run.is_empty() {
+            std::hint::cold_path();
+            self.run = self.view.mapped_run(self.run_end);
+            self.run_end += self.run.len() as u64;
+        }
+    }
+}
+
+/// Fewer than eight bytes as a word, by overlapping loads instead of a call to `memcpy`.
+#[inline(always)]
+pub fn little_endian(bytes: &[u8]) -> u64 {
+    let count = bytes.len();
+    if count == 0 {
+        0
+    } else if let (Some(low), Some(high)) = (bytes.first_chunk(), bytes.last_chunk()) {
+        u64::from(u32::from_le_bytes(*low))
+            | u64::from(u32::from_le_bytes(*high)) << (8 * (count - 4))
+    } else {
+        let byte = |index: usize| u64::from(bytes[index]) << (8 * index);
+        byte(0) | byte(count / 2) | byte(count - 1)
+    }
+}
