@@ -1,7 +1,22 @@
 //! A drop-in replacement for memcached, built on the MICA design.
 //!
-//! The promised API is `Client` and the types in its signatures. The hidden modules are internal:
+//! This library is its native client: start at [`Client`].
+//!
+//! The promised API is [`Client`] and the types in its signatures. The hidden modules are internal:
 //! they serve mica's own programs, benchmarks and fuzz targets, and may change in any release.
+
+#[warn(missing_docs)]
+mod client;
+
+pub use client::{
+    Builder, CasOutcome, Client, Error, Expiry, Item, Lease, Metadata, NodeStats, Pending,
+    StatsGroup, Value,
+};
+#[doc(inline)]
+pub use pool::Placement;
+
+#[doc(hidden)]
+pub mod cli;
 
 #[doc(hidden)]
 pub mod bench;

@@ -114,14 +114,12 @@ fn in_parallel<'a>(
         driver.drive(&mut phase).map(|()| phase.finish())
     };
     thread::scope(|scope| {
-        // The first runs here, on the thread that DPDK's start-up has pinned and prepared.
-        let (first, others) = drivers.split_first_mut().expect("there is a thread");
-        let others: Vec<_> = (others.iter_mut().zip(1..))
-            .map(|(driver, thread)| scope.spawn(move || run(thread, driver)))
+        let threads: Vec<_> = (drivers.iter_mut().enumerate())
+            .map(|(thread, driver)| scope.spawn(move || run(thread, driver)))
             .collect();
-        let mut total = run(0, first)?;
-        for other in others {
-            total.add(&other.join().expect("a driver does not panic")?);
+        let mut total = Tally::default();
+        for thread in threads {
+            total.add(&thread.join().expect("a driver does not panic")?);
         }
         Ok((total, started.elapsed()))
     })

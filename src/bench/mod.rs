@@ -3,6 +3,7 @@
 
 mod items;
 mod load;
+pub mod native;
 mod phase;
 mod popularity;
 mod progress;

@@ -85,13 +85,6 @@ impl<'a> Phase<'a> {
     }
 
     fn new(load: &'a Load, work: Work<'a>, progress: &'a Progress) -> Self {
-        let tally = Tally {
-            hits: 0,
-            misses: 0,
-            sets: 0,
-            unsent: 0,
-            latency_nanos: Histogram::new_with_max(MAX_LATENCY_NANOS, 3).expect("valid bounds"),
-        };
         Self {
             load,
             work,
@@ -100,7 +93,7 @@ impl<'a> Phase<'a> {
             started: Instant::now(),
             progress,
             progress_shown: 0,
-            tally,
+            tally: Tally::default(),
             streak: (0, 0),
         }
     }
@@ -214,6 +207,18 @@ impl<'a> Phase<'a> {
         match &self.work {
             Work::Measure { schedule, .. } => schedule.as_ref(),
             Work::Fill(_) => None,
+        }
+    }
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self {
+            hits: 0,
+            misses: 0,
+            sets: 0,
+            unsent: 0,
+            latency_nanos: Histogram::new_with_max(MAX_LATENCY_NANOS, 3).expect("valid bounds"),
         }
     }
 }

@@ -1,0 +1,269 @@
+//! A load on mica nodes in the native protocol, through the kernel's sockets or DPDK.
+
+use std::time::{Duration, Instant};
+
+use clap::value_parser;
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use slab::Slab;
+
+use super::load::Driver;
+use super::phase::{Order, PATIENCE, Phase};
+use super::{Error, Keys, Load, MIN_KEY_BYTES, Report, is_value, put_value};
+use crate::native::{NodeCounters, Pool, PoolConfig, Steering};
+use crate::net::udp::Udp;
+use crate::net::{Transport, dpdk};
+use crate::pool::{Member, Placement};
+use crate::protocol::datagram::Outbox;
+use crate::protocol::{Command, Reply, Request, Status, Store, Value};
+
+/// The most that the values in flight may weigh, whatever `--depth` says: the pool copies each.
+const MAX_BYTES_IN_FLIGHT: usize = 256 << 20;
+
+#[derive(Clone, Debug, clap::Args)]
+#[group(id = "native")]
+pub struct Args {
+    /// How many commands each thread keeps in flight, up to 256 MiB of values
+    #[arg(long, value_name = "N", default_value_t = 1024, value_parser = value_parser!(u16).range(1..))]
+    pub depth: u16,
+
+    /// Give each request a datagram of its own, and not as many as fit
+    #[arg(long)]
+    pub one_per_packet: bool,
+
+    /// Which of a node's cores a request goes to
+    #[arg(long, value_name = "CHOICE", default_value = "owner")]
+    pub steering: CoreChoice,
+
+    #[command(flatten)]
+    pub load: Load,
+
+    #[command(flatten)]
+    pub dpdk: dpdk::Args,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum CoreChoice {
+    /// The owner of its key
+    Owner,
+    /// Reads to each core in turn, if the node's mode allows it
+    SpreadReads,
+    /// All to each core in turn, as far as the node's mode allows it
+    AnyCore,
+}
+
+pub fn run(args: &Args, placement: Placement, members: &[Member]) -> Result<Report, Error> {
+    let threads = args.load.threads.into();
+    let keys = args.load.key_maker()?;
+    let (_ports, transports) = if args.dpdk.requested() {
+        let (ports, transports) = dpdk::start_client(&args.dpdk, threads)?;
+        (Some(ports), transports)
+    } else {
+        let open = |_| Udp::client().map(|udp| Box::new(udp) as Box<dyn Transport>);
+        (None, (0..threads).map(open).collect::<Result<_, _>>()?)
+    };
+    let start = |transport| Generator::new(args, &keys, transport, placement, members);
+    let generators: Result<Vec<_>, _> = transports.into_iter().map(start).collect();
+    let mut generators = generators?;
+
+    let report = args.load.run(&mut generators)?;
+    let total = |read: fn(&NodeCounters) -> u64| -> u64 {
+        let nodes = generators
+            .iter()
+            .flat_map(|generator| generator.pool.nodes());
+        nodes.map(|node| read(node.counters)).sum()
+    };
+    let requests = total(|counters| counters.requests.get());
+    let datagrams = total(|counters| counters.datagrams.get());
+    Ok(report
+        .with("requests_per_datagram", requests as f64 / datagrams as f64)
+        .with(
+            "retransmissions",
+            total(|counters| counters.retransmissions.get()),
+        ))
+}
+
+struct Generator {
+    transport: Box<dyn Transport>,
+    /// `None` if the transport is polled without rest.
+    poll: Option<Poll>,
+    pool: Pool<Ticket>,
+    depth: usize,
+    key: Vec<u8>,
+    value: Vec<u8>,
+    answers: Answers,
+}
+
+struct Ticket {
+    item: u32,
+    /// Where its order is in [`Answers::orders`].
+    order: u32,
+}
+
+struct Answers {
+    /// The orders in flight, each with how many of its requests are unanswered.
+    orders: Slab<(Order, u16)>,
+    value_bytes: usize,
+    fault: Option<String>,
+}
+
+impl Generator {
+    fn new(
+        args: &Args,
+        keys: &Keys,
+        transport: Box<dyn Transport>,
+        placement: Placement,
+        members: &[Member],
+    ) -> Result<Self, Error> {
+        let mut poll = None;
+        for descriptor in transport.descriptors() {
+            let (source, token) = (&mut SourceFd(&descriptor), Token(descriptor as usize));
+            let poll = poll.get_or_insert(Poll::new()?);
+            poll.registry()
+                .register(source, token, Interest::READABLE)?;
+        }
+
+        let mut config = PoolConfig::new(placement, transport.max_payload_bytes());
+        config.one_request_per_datagram = args.one_per_packet;
+        if args.one_per_packet {
+            config.window_datagrams = args.depth.into();
+        }
+        config.steering = match args.steering {
+            CoreChoice::Owner => Steering::Owner,
+            CoreChoice::SpreadReads => Steering::SpreadReads,
+            CoreChoice::AnyCore => Steering::AnyCore,
+        };
+        let mut pool = Pool::new(config);
+        pool.set_members(Instant::now(), members);
+
+        let value_bytes = args.load.value_bytes as usize;
+        let mut key = Vec::new();
+        keys.put(0, &mut key);
+        Ok(Self {
+            transport,
+            poll,
+            pool,
+            depth: (MAX_BYTES_IN_FLIGHT / value_bytes.max(1)).clamp(1, args.depth.into()),
+            key,
+            value: Vec::new(),
+            answers: Answers {
+                orders: Slab::new(),
+                value_bytes,
+                fault: None,
+            },
+        })
+    }
+
+    #[inline]
+    fn submit(&mut self, order: Order, phase: &mut Phase<'_>, instant: Instant) {
+        let requests = order.gets.max(1);
+        let slot = self.answers.orders.insert((order, requests)) as u32;
+        for _ in 0..requests {
+            let item = phase.next_item();
+            let suffix = self.key.last_chunk_mut::<MIN_KEY_BYTES>();
+            *suffix.expect("a key has a suffix") = Keys::suffix(item);
+            let mut command = Command::Get;
+            if order.gets == 0 {
+                self.value.clear();
+                put_value(item, self.answers.value_bytes, &mut self.value);
+                command = Command::Store(Store {
+                    value: &self.value,
+                    ..Store::default()
+                });
+            }
+            let (request, ticket) = (
+                Request::new(&self.key, command),
+                Ticket { item, order: slot },
+            );
+            self.pool.submit(instant, &request, usize::MAX, ticket);
+        }
+    }
+}
+
+impl Driver for Generator {
+    fn drive(&mut self, phase: &mut Phase<'_>) -> Result<(), Error> {
+        self.transport.attach()?;
+        let (mut events, mut outbox) = (Events::with_capacity(4), Outbox::default());
+        loop {
+            let now = phase.now();
+            let instant = phase.started + Duration::from_nanos(now);
+            let (pool, answers) = (&mut self.pool, &mut self.answers);
+            let more = self.transport.receive_ready(&mut |datagrams| {
+                let now = phase.now();
+                for datagram in datagrams {
+                    let check =
+                        |ticket, reply: &Reply<'_>| answers.check(ticket, reply, phase, now);
+                    pool.receive(instant, datagram, check);
+                }
+            });
+            while self.answers.orders.len() < self.depth
+                && let Some(order) = phase.next_order(now)
+            {
+                self.submit(order, phase, instant);
+            }
+            self.pool.poll(instant, &mut outbox, |ticket, reply| {
+                self.answers.check(ticket, reply, phase, now);
+            });
+            self.transport.send(&mut outbox);
+
+            let is_over = phase.is_over(now);
+            if let Some(fault) = self.answers.fault.take() {
+                return Err(fault.into());
+            } else if is_over && self.answers.orders.is_empty() {
+                return Ok(());
+            }
+            if let (Some(poll), false) = (&mut self.poll, more) {
+                let must_hear = is_over || self.answers.orders.len() == self.depth;
+                let idle = if must_hear {
+                    PATIENCE
+                } else {
+                    phase.idle_time(now)
+                };
+                let timer = self.pool.deadline().map_or(idle, |due| due - instant);
+                match poll.poll(&mut events, Some(idle.min(timer))) {
+                    Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                    outcome => outcome?,
+                }
+                for event in &events {
+                    self.transport.mark_ready(event.token().0 as _);
+                }
+            }
+        }
+    }
+}
+
+impl Answers {
+    #[inline]
+    fn check(&mut self, ticket: Ticket, reply: &Reply<'_>, phase: &mut Phase<'_>, now: u64) {
+        let (order, unanswered) = &mut self.orders[ticket.order as usize];
+        match (order.gets, reply.status, reply.value) {
+            (0, Status::Ok, _) => phase.tally.sets += 1,
+            (1.., Status::NotFound, _) => phase.tally.misses += 1,
+            (1.., Status::Ok, Some(Value::Whole(value)))
+                if is_value(ticket.item, self.value_bytes, value) =>
+            {
+                phase.tally.hits += 1;
+            }
+            (_, status, _) => _ = self.fault.get_or_insert_with(|| fault(status, ticket.item)),
+        }
+        *unanswered -= 1;
+        if *unanswered == 0 {
+            phase.complete(order.due_nanos, now);
+            self.orders.remove(ticket.order as usize);
+        }
+    }
+}
+
+#[cold]
+fn fault(status: Status, item: u32) -> String {
+    let ending = Keys::suffix(item).escape_ascii().to_string();
+    match status {
+        Status::Ok => format!("the server sent a wrong value for the key that ends in {ending}"),
+        Status::Unavailable | Status::Unknown => {
+            "a node does not answer; is micad running with this --native-port?".into()
+        }
+        Status::TooLarge => "--value-bytes is more than the server's -I allows".into(),
+        Status::OutOfMemory => "the keys do not fit in the server's memory".into(),
+        status => format!("the server answered {status:?} for the key that ends in {ending}"),
+    }
+}

@@ -1,0 +1,5 @@
+//! The `mica` command-line tool.
+
+fn main() -> std::process::ExitCode {
+    mica::cli::main()
+}

@@ -1,0 +1,188 @@
+//! Lays a summary out as lines of plain ASCII that fit a screen of any size.
+
+use std::time::Duration;
+
+use indicatif::{HumanBytes, HumanCount, HumanDuration};
+
+use super::summary::Summary;
+
+/// The rows above the first core, and the two that head the keys.
+const FIXED_ROWS: usize = 8;
+
+pub struct Line {
+    /// Exactly as wide as the screen.
+    pub text: String,
+    pub is_heading: bool,
+}
+
+pub fn lines(summary: &Summary, columns: usize, rows: usize) -> Vec<Line> {
+    // Cores leave the keys at least half of the rows.
+    let core_rows = (rows.saturating_sub(FIXED_ROWS) / 2).max(2);
+    let sections = [
+        overview(summary, columns),
+        cores(summary, columns, core_rows),
+        hot_keys(summary, columns),
+    ];
+    let sections = sections.into_iter().enumerate();
+    let lines = sections.flat_map(|(index, section)| {
+        let gap = (index > 0).then_some((1, String::new()));
+        gap.into_iter().chain(section.into_iter().enumerate())
+    });
+    let fitted = lines.map(|(row, text)| Line {
+        text: format!("{text:columns$.columns$}"),
+        is_heading: row == 0,
+    });
+    fitted.take(rows).collect()
+}
+
+fn overview(summary: &Summary, columns: usize) -> Vec<String> {
+    let uptime = HumanDuration(Duration::from_secs(summary.uptime_seconds));
+    let nodes = summary.up.len() + summary.down.len();
+    let title = match (&summary.up[..], &summary.down[..]) {
+        ([only], []) => format!("{only}, up {uptime}"),
+        (_, []) => format!("{nodes} nodes, all up"),
+        (_, down) => {
+            let names: Vec<_> = down.iter().map(ToString::to_string).collect();
+            format!("{} of {nodes} DOWN: {}", down.len(), names.join(" "))
+        }
+    };
+    let row = |cells: [(&str, String); 3]| {
+        let cells = cells.map(|(label, value)| format!(" {label:<11}{value:>11}"));
+        cells.join("    ")
+    };
+    let share = summary.used_bytes / summary.limit_bytes;
+    let [used, limit] = [summary.used_bytes, summary.limit_bytes].map(|b| HumanBytes(b as u64));
+    let memory = format!("{:>6}  {used} of {limit}", percent(share));
+    vec![
+        format!(" mica top: {title}"),
+        row([
+            ("gets/s", count(summary.gets)),
+            ("hit ratio", percent(summary.hit_ratio)),
+            ("items", count(summary.items)),
+        ]),
+        row([
+            ("sets/s", count(summary.sets)),
+            ("evictions/s", count(summary.evictions)),
+            ("connections", count(summary.connections)),
+        ]),
+        format!(
+            " memory {} {memory}",
+            bar(share, columns.saturating_sub(44))
+        ),
+    ]
+}
+
+fn cores(summary: &Summary, columns: usize, rows: usize) -> Vec<String> {
+    let mut cores: Vec<_> = summary.cores.iter().collect();
+    let busiest = cores.iter().map(|core| core.requests).fold(0.0, f64::max);
+    let mut rest = None;
+    if cores.len() > rows {
+        cores.sort_by(|left, right| right.requests.total_cmp(&left.requests));
+        rest = Some(format!(" and {} less busy", cores.drain(rows - 1..).len()));
+    }
+    let names = cores.iter().map(|core| match summary.up.len() {
+        1 => core.index.to_string(),
+        _ => format!("{} {}", core.node, core.index),
+    });
+    let names: Vec<_> = names.collect();
+    let width = names.iter().map(String::len).fold(4, usize::max);
+
+    let row = |[name, requests, burst, handoffs, load]: [&str; 5]| {
+        format!(" {name:width$} {requests:>12} {burst:>10} {handoffs:>12}  {load}")
+    };
+    let mut lines = vec![row([
+        "core",
+        "requests/s",
+        "per burst",
+        "hand-offs/s",
+        "share of busiest",
+    ])];
+    for (core, name) in cores.iter().zip(&names) {
+        let burst = match core.requests_per_burst {
+            size if size.is_finite() => format!("{size:.1}"),
+            _ => "-".into(),
+        };
+        let load = bar(core.requests / busiest, columns.saturating_sub(width + 41));
+        lines.push(row([
+            name,
+            &count(core.requests),
+            &burst,
+            &count(core.handoffs),
+            &load,
+        ]));
+    }
+    lines.extend(rest);
+    lines
+}
+
+fn hot_keys(summary: &Summary, columns: usize) -> Vec<String> {
+    let room = columns.saturating_sub(15).max(3);
+    let row = |rate: &str, key: &str| match key.len() > room {
+        true => format!(" {rate:>12}  {}...", &key[..room - 3]),
+        false => format!(" {rate:>12}  {key}"),
+    };
+    let mut lines = vec![row("requests/s", "hottest keys, by sampling")];
+    match summary.hot_keys.as_deref() {
+        None => lines.push(row("", "hidden by the server's -X")),
+        Some([]) => lines.push(row("", "none stands out")),
+        Some(keys) => {
+            let rows = keys.iter();
+            lines.extend(rows.map(|(key, rate)| row(&count(*rate), &key.escape_ascii().to_string())));
+        }
+    }
+    lines
+}
+
+fn count(number: f64) -> String {
+    HumanCount(number.round() as u64).to_string()
+}
+
+fn percent(share: f64) -> String {
+    match share.is_finite() {
+        true => format!("{:.1}%", share * 100.0),
+        false => "-".into(),
+    }
+}
+
+fn bar(share: f64, columns: usize) -> String {
+    let inside = columns.saturating_sub(2);
+    let filled = (share.clamp(0.0, 1.0) * inside as f64).round() as usize;
+    format!("[{:inside$}]", "|".repeat(filled))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::summary::Core;
+    use super::*;
+
+    #[test]
+    fn a_large_pool_and_hostile_keys_fit_any_screen() {
+        let node = "127.0.0.1:1".parse().unwrap();
+        let core = |index| Core {
+            node,
+            index,
+            requests: index as f64,
+            requests_per_burst: f64::NAN,
+            handoffs: 0.0,
+        };
+        let summary = Summary {
+            up: vec![node],
+            cores: (0..64).map(core).collect(),
+            hot_keys: Some(vec![(b"\x1b[2J\r\n\xff".repeat(30), 9.0); 20]),
+            ..Summary::default()
+        };
+        for (columns, rows) in [(80, 24), (0, 0), (10, 3), (200, 100)] {
+            let lines = lines(&summary, columns, rows);
+            assert!(lines.len() <= rows);
+            for Line { text, .. } in lines {
+                assert_eq!(text.len(), columns);
+                assert!(text.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
+            }
+        }
+        let screen: String = lines(&summary, 80, 24)
+            .into_iter()
+            .map(|l| l.text)
+            .collect();
+        assert!(screen.contains("and 57 less busy") && screen.contains(r"\x1b[2J\r\n\xff"));
+    }
+}
