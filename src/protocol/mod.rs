@@ -11,6 +11,8 @@ mod message;
 pub mod meta;
 mod reply;
 mod request;
+#[cfg(test)]
+mod tests;
 pub mod text;
 pub mod udp;
 

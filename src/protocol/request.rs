@@ -63,7 +63,7 @@ pub struct Fetch {
     pub unless_cas: Option<u64>,
     /// Give the item this expiry.
     pub touch: Option<Expiry>,
-    /// On a miss, create an empty item with this expiry (or `touch`'s) and win its lease.
+    /// On a miss, create an empty item with this expiry, not `touch`'s, and win its lease.
     pub vivify: Option<Expiry>,
     /// Win the lease if the item expires before this and nobody holds it. Needs `lease`.
     pub recache: Option<Expiry>,
@@ -73,6 +73,10 @@ pub struct Fetch {
     pub lease: bool,
     /// Do not count this as an access.
     pub peek: bool,
+    /// Report the time to live from before `touch`. An item just created reports `vivify`'s.
+    pub ttl_before_touch: bool,
+    /// Judge `recache` by the expiry from before `touch`.
+    pub recache_before_touch: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -122,7 +126,7 @@ pub struct Delete {
 pub struct Arithmetic {
     pub direction: Direction,
     pub delta: u64,
-    /// On a miss, create the counter as `initial` with this expiry (or `touch`'s).
+    /// On a miss, create the counter as `initial` with this expiry, not `touch`'s.
     pub vivify: Option<Expiry>,
     pub initial: u64,
     /// Give the item this expiry.
@@ -131,6 +135,8 @@ pub struct Arithmetic {
     pub compare_cas: Option<u64>,
     /// The item's CAS afterwards, in place of the next from the counter.
     pub new_cas: Option<u64>,
+    /// Report the time to live from before `touch`. A counter just created reports `vivify`'s.
+    pub ttl_before_touch: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -114,4 +114,8 @@ def _spell(choose: Choices, name: bytes, key: bytes, flags: Flags, *size: int) -
         key = b64encode(key)
     words = [flag + (token if isinstance(token, bytes) else b"%d" % token) for flag, token in flags.items()]
     choose.random.shuffle(words)
+    if b"N" in flags and b"T" in flags and b"t" in flags:
+        # Between the two, memcached reports an expiry that the new item does not keep.
+        words.remove(b"t")
+        words.insert(choose.pick([0, len(words)]), b"t")
     return line(choose, name, key, *size, *words)

@@ -19,6 +19,8 @@ pub const LEASE: u16 = 1 << 10;
 pub const PEEK: u16 = 1 << 11;
 pub const INVALIDATE: u16 = 1 << 12;
 pub const CREATE: u16 = 1 << 13;
+pub const OLD_TTL: u16 = 1 << 14;
+pub const OLD_RECACHE: u16 = 1 << 15;
 
 pub trait Field: Sized {
     fn put(self, out: &mut Vec<u8>);

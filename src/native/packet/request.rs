@@ -116,6 +116,8 @@ fn put_options(command: &Command<'_>, out: &mut Vec<u8>) -> (u8, u64) {
             options.switch(VALUE, fetch.value);
             options.switch(LEASE, fetch.lease);
             options.switch(PEEK, fetch.peek);
+            options.switch(OLD_TTL, fetch.ttl_before_touch);
+            options.switch(OLD_RECACHE, fetch.recache_before_touch);
             (FETCH, fetch.unless_cas)
         }
         Command::Store(store) => {
@@ -146,6 +148,7 @@ fn put_options(command: &Command<'_>, out: &mut Vec<u8>) -> (u8, u64) {
             options.field(NEW_CAS, arithmetic.new_cas);
             options.or_default(DELTA, arithmetic.delta);
             options.or_default(INITIAL, arithmetic.initial);
+            options.switch(OLD_TTL, arithmetic.ttl_before_touch);
             let opcode = match arithmetic.direction {
                 Direction::Increment => INCREMENT,
                 Direction::Decrement => DECREMENT,
@@ -211,6 +214,8 @@ fn command_with_options<'a>(parts: &Parts<'a>) -> Option<Command<'a>> {
             value: options.switch(VALUE),
             lease: options.switch(LEASE),
             peek: options.switch(PEEK),
+            ttl_before_touch: options.switch(OLD_TTL),
+            recache_before_touch: options.switch(OLD_RECACHE),
         }),
         DELETE => Command::Delete(Delete {
             empty: options.field(FLAGS),
@@ -229,6 +234,7 @@ fn command_with_options<'a>(parts: &Parts<'a>) -> Option<Command<'a>> {
             new_cas: options.field(NEW_CAS),
             delta: options.field(DELTA).unwrap_or_default(),
             initial: options.field(INITIAL).unwrap_or_default(),
+            ttl_before_touch: options.switch(OLD_TTL),
             compare_cas: options.switch(COMPARE).then_some(cas),
         }),
         _ => Command::Control(control(opcode, &mut options, &mut value)?),

@@ -30,6 +30,8 @@ fn request(rng: &mut Rng) -> Request<'static> {
             new_cas: maybe(rng, number),
             lease: rng.bool(),
             peek: rng.bool(),
+            ttl_before_touch: rng.bool(),
+            recache_before_touch: rng.bool(),
         }),
         2 => Command::Store(Store {
             mode: [Set, Add, Replace, Append, Prepend][rng.usize(..5)],
@@ -53,6 +55,7 @@ fn request(rng: &mut Rng) -> Request<'static> {
             delta: number(rng),
             vivify: maybe(rng, expiry),
             initial: number(rng),
+            ttl_before_touch: rng.bool(),
             touch: maybe(rng, expiry),
             compare_cas: maybe(rng, number),
             new_cas: maybe(rng, number),

@@ -1,7 +1,7 @@
 //! From a meta command's flags to its request.
 
 use super::encode::Verb;
-use super::flags::{Flags, LONG_OPAQUE};
+use super::flags::{Flags, LONG_OPAQUE, could_be_flags};
 use crate::protocol::decoder::too_large;
 use crate::protocol::text::{self, BAD_CHUNK, BAD_FORMAT, Line, Tokens};
 use crate::protocol::{
@@ -25,6 +25,7 @@ pub fn decode<'a>(
 
     let decoded = match letter {
         b's' => return set(decoder, line, key, words, key_buffer),
+        _ if !could_be_flags(words) => Err(BAD_FORMAT),
         b'g' => Flags::parse(Verb::Get, key, words, key_buffer).and_then(get),
         b'd' => Flags::parse(Verb::Delete, key, words, key_buffer).and_then(delete),
         b'a' => Flags::parse(Verb::Arithmetic, key, words, key_buffer)
@@ -64,11 +65,13 @@ fn get(flags: Flags<'_>) -> Decoded<'_> {
         value: flags.style.value,
         unless_cas: flags.compare_cas,
         touch: flags.ttl,
-        vivify: flags.vivify,
+        vivify: flags.created_expiry(),
         recache: flags.recache,
         new_cas: flags.new_cas,
         lease: true,
         peek: flags.peek,
+        ttl_before_touch: flags.ttl_before_touch,
+        recache_before_touch: flags.recache_before_touch,
     };
     run(&flags, Command::Fetch(fetch))
 }
@@ -103,11 +106,12 @@ fn arithmetic(flags: Flags<'_>) -> Decoded<'_> {
     let arithmetic = Arithmetic {
         direction,
         delta: flags.delta.unwrap_or(1),
-        vivify: flags.vivify,
+        vivify: flags.created_expiry(),
         initial: flags.initial,
         touch: flags.ttl,
         compare_cas: flags.compare_cas.filter(|&cas| cas != 0),
         new_cas: flags.new_cas,
+        ttl_before_touch: flags.ttl_before_touch,
     };
     run(&flags, Command::Arithmetic(arithmetic))
 }
@@ -119,7 +123,8 @@ fn set<'a>(
     mut words: Tokens<'a>,
     key_buffer: &'a mut KeyBuffer,
 ) -> Step<'a> {
-    let Some(value_bytes) = Line::block_length(words.next()) else {
+    let Some(value_bytes) = Line::block_length(words.next()).filter(|_| could_be_flags(words))
+    else {
         return line.say(BAD_FORMAT);
     };
     let error = |text| text::Style::PLAIN.phrase(text);

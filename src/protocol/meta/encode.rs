@@ -16,6 +16,8 @@ pub struct Style {
     pub(super) value: bool,
     pub(super) quiet: bool,
     pub(super) base64: bool,
+    /// `t` came before any flag that gives an expiry, so an item just created has none to report.
+    pub(super) ttl_before_vivify: bool,
     /// The letters of the flags to answer, in the order asked, and then zeros.
     echoes: [u8; 8],
     opaque: [u8; MAX_OPAQUE_BYTES],
@@ -45,6 +47,10 @@ impl Style {
         if let Some(free) = self.echoes.iter_mut().find(|echo| **echo == 0) {
             *free = letter;
         }
+    }
+
+    pub(super) fn echoes(&self, letter: u8) -> bool {
+        self.echoes.contains(&letter)
     }
 
     /// Returns whether the token is short enough.
@@ -123,8 +129,8 @@ impl Style {
                 return out.extend_from_slice(if self.base64 { b" b" } else { b"" });
             }
             (b't', Get | Arithmetic, Some(item)) => match item.ttl_seconds {
-                Some(seconds) => seconds.into(),
-                None => return out.extend_from_slice(b" t-1"),
+                Some(seconds) if !(item.created && self.ttl_before_vivify) => seconds.into(),
+                _ => return out.extend_from_slice(b" t-1"),
             },
             (b'c', Get | Set | Arithmetic, Some(item)) => item.cas,
             (b's', Get | Set, Some(item)) => item.value_bytes.into(),

@@ -28,6 +28,10 @@ pub struct Flags<'a> {
     pub vivify: Option<Expiry>,
     pub ttl: Option<Expiry>,
     pub recache: Option<Expiry>,
+    /// Flags act in order, so of `N` and `T` the later gives a new item its expiry.
+    last_expiry: Option<Expiry>,
+    pub ttl_before_touch: bool,
+    pub recache_before_touch: bool,
     pub client_flags: u32,
     pub compare_cas: Option<u64>,
     pub new_cas: Option<u64>,
@@ -41,6 +45,7 @@ pub struct Flags<'a> {
 
 impl<'a> Flags<'a> {
     /// An unknown or repeated flag is reported at once, and otherwise the last bad argument.
+    /// The words must have passed [`could_be_flags`].
     pub fn parse(
         verb: Verb,
         key: &'a [u8],
@@ -66,7 +71,7 @@ impl<'a> Flags<'a> {
 
         for word in words {
             let (letter, argument) = (word[0], &word[1..]);
-            if letter >= 127 || seen & (1 << letter) != 0 {
+            if seen & (1 << letter) != 0 {
                 return Err("CLIENT_ERROR duplicate flag");
             }
             seen |= 1 << letter;
@@ -80,6 +85,11 @@ impl<'a> Flags<'a> {
             error = outcome.err().or(error);
         }
         error.map_or(Ok(flags), Err)
+    }
+
+    /// The expiry of an item that `mg` or `ma` creates on a miss.
+    pub fn created_expiry(&self) -> Option<Expiry> {
+        self.vivify.and(self.last_expiry)
     }
 
     fn decode_key(&mut self, buffer: &'a mut KeyBuffer) -> Result<(), &'static str> {
@@ -97,9 +107,21 @@ impl<'a> Flags<'a> {
         let mut expiry = || required(exptime(argument), BAD_TOKEN, &mut outcome);
 
         match letter {
-            b'N' => self.vivify = expiry(),
-            b'T' => self.ttl = expiry(),
+            b'N' => {
+                self.vivify = expiry();
+                self.last_expiry = self.vivify;
+            }
+            b'T' => {
+                self.ttl = expiry();
+                self.last_expiry = self.ttl;
+                self.ttl_before_touch = self.style.echoes(b't');
+                self.recache_before_touch = self.recache.is_some();
+            }
             b'R' => self.recache = expiry(),
+            b't' => {
+                self.style.echo(letter);
+                self.style.ttl_before_vivify = self.last_expiry.is_none();
+            }
             b'C' => self.compare_cas = required(number(argument), BAD_TOKEN, &mut outcome),
             b'E' => self.new_cas = required(number(argument), BAD_TOKEN, &mut outcome),
             b'F' => {
@@ -116,7 +138,7 @@ impl<'a> Flags<'a> {
             }
             b'M' => self.mode = Some(argument.first().copied().unwrap_or(b' ')),
             b'O' => self.long_opaque = !self.style.echo_opaque(argument),
-            b'c' | b'f' | b'h' | b'k' | b'l' | b's' | b't' => self.style.echo(letter),
+            b'c' | b'f' | b'h' | b'k' | b'l' | b's' => self.style.echo(letter),
             b'v' => self.style.value = true,
             b'q' => self.style.quiet = true,
             b'u' => self.peek = true,
@@ -128,6 +150,12 @@ impl<'a> Flags<'a> {
         }
         Some(outcome)
     }
+}
+
+/// Whether every word starts with a character that could name a flag. If not, the line is taken
+/// for garbage, and no data block for part of it.
+pub fn could_be_flags(mut words: Tokens<'_>) -> bool {
+    words.all(|word| matches!(word[0], b'0'..=b'9' | b'A'..=b'z'))
 }
 
 fn required<T>(
