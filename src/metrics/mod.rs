@@ -6,6 +6,7 @@
 mod dpdk;
 mod http;
 mod memcached;
+mod native;
 mod scrape;
 #[cfg(test)]
 mod tests;
