@@ -72,7 +72,7 @@ def test_only_binary_is_spoken_when_asked(start):
 @pytest.mark.targets("micad")
 def test_a_port_in_use_stops_the_start(server):
     assert server.endpoint in run(
-        program("micad"), "-u", "root", "-p", server.port, "-l", server.host, status=71
+        program("micad"), "-u", "root", "-p", server.port, "-l", server.host, status=1
     )
 
 

@@ -108,14 +108,14 @@ def test_clients_log_in_with_sasl(sasl_server):
 @pytest.mark.parametrize("flag", ["-U", "--native-port"])
 def test_with_logins_a_udp_port_needs_a_list_of_addresses(users, flag):
     port = free_ports(6)
-    refusal = run(program("micad"), "-u", "root", "-p", port, "-Y", users, flag, port, status=64)
-    assert "-allow" in refusal
+    refusal = run(program("micad"), "-u", "root", "-p", port, "-Y", users, flag, port, status=2)
+    assert "--native-allow" in refusal
 
 
 @pytest.mark.targets("micad")
 def test_with_logins_udp_answers_only_the_listed_addresses(lab, users):
     port = free_ports()
-    lab.micad("-Y", users, "-U", port, "--udp-allow", "127.0.0.2/32")
+    lab.micad("-Y", users, "-U", port, "--native-allow", "127.0.0.2/32")
     stranger, listed = Udp(("127.0.0.1", port)), Udp(("127.0.0.1", port), source="127.0.0.2")
     stranger.send(b"set k 0 0 1\r\nv\r\n")
     assert listed.ask(b"get k\r\n") == b"END\r\n"

@@ -123,5 +123,5 @@ def test_a_flag_that_tunes_nothing_here_gets_a_notice(start, flag):
 def test_a_flag_that_promises_what_we_lack_stops_the_start(flag, tmp_path):
     name = flag.removeprefix("-o ").replace("=", " ").split()[0]
     assert name in run(
-        program("micad"), "-u", "root", "-p", free_ports(), *flag.split(), cwd=tmp_path, status=64
+        program("micad"), "-u", "root", "-p", free_ports(), *flag.split(), cwd=tmp_path, status=2
     )
