@@ -7,14 +7,7 @@
 
 use super::packet::take;
 use super::wire::{VERSION, long, short};
-
-/// Which cores may touch a partition.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    Erew,
-    Crew,
-    Crcw,
-}
+use crate::engine::Mode;
 
 /// A mode's number on the wire is its place here.
 const MODES: [Mode; 3] = [Mode::Erew, Mode::Crew, Mode::Crcw];

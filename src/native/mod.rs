@@ -16,7 +16,7 @@ mod wire;
 
 use std::hash::{Hash, Hasher};
 
-pub use directory::{Directory, Mode};
+pub use directory::Directory;
 pub use pool::{Health, NodeCounters, NodeView, Pool, PoolConfig};
 pub use request_direction::{Steering, core_of_port};
 pub use server::{Server, ServerConfig, ServerCounters};

@@ -4,7 +4,7 @@
 use std::net::SocketAddr;
 
 use super::Directory;
-use super::Mode;
+use crate::engine::Mode;
 use crate::protocol::{Command, Control, Request};
 
 /// Which cores a client sends to. All but the default give up the order of requests in flight.

@@ -5,7 +5,8 @@
 
 use std::collections::HashMap;
 
-use crate::native::{Directory, Mode};
+use crate::engine::Mode;
+use crate::native::Directory;
 use crate::protocol::*;
 
 pub type Key = u8;

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use super::history::{Contents, Core, History, Key, piece};
+use crate::engine::Mode;
 use crate::native::*;
 use crate::pool::{Member, Placement};
 use crate::protocol::datagram::{Datagram, Outbox, Route};

@@ -1,0 +1,336 @@
+//! The pool of nodes as connections see it. A keyed request goes to its key's node, a dump walks
+//! the nodes in turn, and any other control goes to all of them and is answered once all have.
+
+use std::sync::Arc;
+use std::sync::mpsc::Sender;
+use std::time::Instant;
+
+use mica::connection::{Backend, Ticket};
+use mica::native::Pool;
+use mica::net::stream::Front;
+use mica::pool::Member;
+use mica::protocol::control::{Cursor, DumpPage, StatsGroup};
+use mica::protocol::datagram::{Datagram, Outbox};
+use mica::protocol::{Command, Control, Executor, KeyHash, Reply, Request, Status};
+use slab::Slab;
+
+use crate::stats;
+
+/// Large values wait in their clients' sockets while all threads together have this much on its
+/// way to nodes. The number of requests in flight bounds the small ones.
+const MAX_QUEUED_BYTES: usize = 16 << 20;
+const SMALL_VALUE_BYTES: usize = 1024;
+
+pub struct Nodes {
+    pool: Pool<Job>,
+    gatherings: Gatherings,
+    now: Instant,
+    /// The pool's queued bytes, once a large value of this turn has asked.
+    queued_bytes: Option<usize>,
+}
+
+/// Why a request was sent.
+pub enum Job {
+    Keyed(Ticket),
+    /// A page of this node's keys. `last` says that no node follows it.
+    Dump {
+        ticket: Ticket,
+        node: u16,
+        last: bool,
+    },
+    /// This node's share of a gathering.
+    Share {
+        gathering: u32,
+        node: u16,
+    },
+}
+
+struct Gatherings {
+    front: Arc<Front>,
+    open: Slab<Gathering>,
+}
+
+/// A control that every node has been sent.
+struct Gathering {
+    asker: Asker,
+    control: Control,
+    /// Each node's status and payload, as they come.
+    answers: Vec<(Status, Vec<u8>)>,
+    missing: usize,
+}
+
+enum Asker {
+    Client(Ticket),
+    Scrape(Sender<Vec<u8>>),
+}
+
+impl Nodes {
+    pub fn new(mut pool: Pool<Job>, members: &[Member], front: Arc<Front>) -> Self {
+        let now = Instant::now();
+        pool.set_members(now, members);
+        Self {
+            pool,
+            gatherings: Gatherings {
+                front,
+                open: Slab::new(),
+            },
+            now,
+            queued_bytes: None,
+        }
+    }
+
+    pub fn pool(&self) -> &Pool<Job> {
+        &self.pool
+    }
+
+    pub fn begin_turn(&mut self, now: Instant) {
+        (self.now, self.queued_bytes) = (now, None);
+    }
+
+    pub fn set_members(&mut self, members: &[Member]) {
+        self.pool.set_members(self.now, members);
+    }
+
+    pub fn gather_stats(&mut self, group: StatsGroup, answer: Sender<Vec<u8>>) {
+        self.gather(Control::Stats(group), Asker::Scrape(answer));
+    }
+
+    /// Returns whether the datagram was of any use.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        datagram: &Datagram<'_>,
+        mut complete: impl FnMut(Ticket, &Reply<'_>),
+    ) -> bool {
+        self.pool.receive(self.now, datagram, |job, reply| {
+            self.gatherings.finish(job, reply, &mut complete)
+        })
+    }
+
+    pub fn poll(
+        &mut self,
+        now: Instant,
+        outbox: &mut Outbox,
+        mut complete: impl FnMut(Ticket, &Reply<'_>),
+    ) {
+        self.pool.poll(now, outbox, |job, reply| {
+            self.gatherings.finish(job, reply, &mut complete)
+        });
+    }
+
+    #[cold]
+    fn control(&mut self, control: Control, ticket: Ticket) {
+        let Control::Dump(cursor) = control else {
+            return self.gather(control, Asker::Client(ticket));
+        };
+        let node = cursor.node;
+        let job = Job::Dump {
+            ticket,
+            node,
+            last: usize::from(node) + 1 >= self.pool.nodes().len(),
+        };
+        self.pool.submit_to(
+            self.now,
+            node.into(),
+            &Request::control(control),
+            usize::MAX,
+            job,
+        );
+    }
+
+    fn gather(&mut self, control: Control, asker: Asker) {
+        let nodes = self.pool.nodes().len();
+        // An empty pool is still asked once, so that its refusal ends the gathering.
+        let missing = nodes.max(1);
+        let answers = vec![(Status::Unavailable, Vec::new()); nodes];
+        let gathering = self.gatherings.open.insert(Gathering {
+            asker,
+            control,
+            answers,
+            missing,
+        }) as u32;
+        for node in 0..missing {
+            let job = Job::Share {
+                gathering,
+                node: node as u16,
+            };
+            self.pool
+                .submit_to(self.now, node, &Request::control(control), usize::MAX, job);
+        }
+    }
+
+    fn has_room_for(&mut self, value_bytes: usize) -> bool {
+        let queued_bytes = self
+            .queued_bytes
+            .get_or_insert_with(|| self.pool.queued_bytes());
+        let has_room = *queued_bytes < MAX_QUEUED_BYTES / self.gatherings.front.flags().threads;
+        *queued_bytes += if has_room { value_bytes } else { 0 };
+        has_room
+    }
+}
+
+impl Executor for Nodes {
+    fn prefetch_bucket(&self, _: KeyHash) {}
+
+    fn prefetch_item(&self, _: KeyHash) {}
+
+    #[inline]
+    fn execute(&mut self, request: &Request<'_>, _: usize, answer: impl FnOnce(&Reply<'_>)) {
+        let front = &self.gatherings.front;
+        match request.command {
+            Command::Control(control) if !front.permits(control) => {
+                answer(&Reply::status(Status::Forbidden))
+            }
+            Command::Control(Control::Stats(StatsGroup::Connections)) => {
+                let mut payload = Vec::new();
+                front.put_connections(&mut payload);
+                answer(&Reply::payload(&payload));
+            }
+            _ => answer(&Reply::status(Status::WrongCore)),
+        }
+    }
+}
+
+impl Backend for Nodes {
+    #[inline]
+    fn forward(&mut self, request: &Request<'_>, room_bytes: usize, ticket: Ticket) -> bool {
+        match request.command {
+            Command::Control(control) => self.control(control, ticket),
+            Command::Store(store)
+                if store.value.len() > SMALL_VALUE_BYTES
+                    && !self.has_room_for(store.value.len()) =>
+            {
+                return false;
+            }
+            _ => self
+                .pool
+                .submit(self.now, request, room_bytes, Job::Keyed(ticket)),
+        }
+        true
+    }
+}
+
+impl Gatherings {
+    #[inline]
+    fn finish(
+        &mut self,
+        job: Job,
+        reply: &Reply<'_>,
+        complete: &mut impl FnMut(Ticket, &Reply<'_>),
+    ) {
+        match job {
+            Job::Keyed(ticket) => complete(ticket, reply),
+            Job::Dump { ticket, node, last } => match relay_page(reply, node, last) {
+                Ok(page) => complete(ticket, &Reply::payload(&page)),
+                Err(status) => complete(ticket, &Reply::status(status)),
+            },
+            Job::Share { gathering, node } => {
+                self.add(gathering as usize, node.into(), reply, complete)
+            }
+        }
+    }
+
+    #[cold]
+    fn add(
+        &mut self,
+        key: usize,
+        node: usize,
+        reply: &Reply<'_>,
+        complete: &mut impl FnMut(Ticket, &Reply<'_>),
+    ) {
+        let gathering = &mut self.open[key];
+        if let Some(answer) = gathering.answers.get_mut(node) {
+            *answer = (reply.status, payload_of(reply));
+        }
+        gathering.missing -= 1;
+        if gathering.missing > 0 {
+            return;
+        }
+
+        let Gathering {
+            asker,
+            control,
+            answers,
+            ..
+        } = self.open.remove(key);
+        if control == Control::ResetStats {
+            self.front.reset_stats();
+        }
+        let statuses: Vec<_> = answers.iter().map(|&(status, _)| status).collect();
+        let payload = match control {
+            Control::Stats(group) => {
+                let answered = answers.iter().filter(|(status, _)| *status == Status::Ok);
+                let payloads: Vec<_> = answered.map(|(_, payload)| &payload[..]).collect();
+                stats::of_pool(&self.front, group, answers.len(), &payloads)
+            }
+            _ => Vec::new(),
+        };
+        match (asker, overall_status(control, &statuses)) {
+            (Asker::Client(ticket), Status::Ok) => complete(ticket, &Reply::payload(&payload)),
+            (Asker::Client(ticket), status) => complete(ticket, &Reply::status(status)),
+            // The scrape may have stopped waiting.
+            (Asker::Scrape(answer), _) => _ = answer.send(payload),
+        }
+    }
+}
+
+/// Statistics do without the nodes that are down. A change succeeds only if every node made it.
+fn overall_status(control: Control, statuses: &[Status]) -> Status {
+    let refusal = statuses
+        .iter()
+        .find(|status| !matches!(status, Status::Ok | Status::Unavailable | Status::Unknown));
+    let all = |wanted| statuses.iter().all(|&status| status == wanted);
+    match (refusal, control) {
+        (Some(&refusal), _) => refusal,
+        (None, Control::Stats(_) | Control::ResetStats) => Status::Ok,
+        (None, _) if all(Status::Unavailable) => Status::Unavailable,
+        (None, _) if all(Status::Ok) => Status::Ok,
+        (None, _) => Status::Unknown,
+    }
+}
+
+/// A node's page as a page of the pool. The keys of a node that is down miss, so it has none.
+#[cold]
+fn relay_page(reply: &Reply<'_>, node: u16, last: bool) -> Result<Vec<u8>, Status> {
+    let payload = payload_of(reply);
+    let mut page = match reply.status {
+        Status::Ok => DumpPage::parse(&payload).ok_or(Status::Unknown)?,
+        Status::Unavailable => DumpPage {
+            next: None,
+            entries: &[],
+        },
+        status => return Err(status),
+    };
+    page.next = match page.next {
+        Some(cursor) => Some(Cursor { node, ..cursor }),
+        None => (!last).then(|| Cursor {
+            node: node + 1,
+            ..Cursor::default()
+        }),
+    };
+    let mut relayed = Vec::new();
+    page.encode(&mut relayed);
+    Ok(relayed)
+}
+
+fn payload_of(reply: &Reply<'_>) -> Vec<u8> {
+    reply.value.map(|value| value.to_vec()).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use Status::*;
+    use mica::protocol::Expiry;
+
+    use super::*;
+
+    #[test]
+    fn a_flush_succeeds_only_if_every_node_flushed() {
+        let flush = |statuses: &[Status]| overall_status(Control::Flush(Expiry::Never), statuses);
+        assert_eq!(flush(&[Ok, Ok]), Ok);
+        assert_eq!(flush(&[Ok, Unavailable]), Unknown);
+        assert_eq!(flush(&[Unavailable, Unavailable]), Unavailable);
+        assert_eq!(flush(&[]), Unavailable);
+        assert_eq!(flush(&[Ok, Forbidden]), Forbidden);
+    }
+}

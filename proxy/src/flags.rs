@@ -1,0 +1,88 @@
+//! The command line: the flags shared with `micad`, the pool and DPDK.
+
+use std::ffi::OsString;
+use std::time::Duration;
+
+use clap::{CommandFactory, value_parser};
+use mica::flags::{self, Common, CommonArgs, Stop, extended};
+use mica::net::dpdk;
+use mica::net::listen::Host;
+use mica::pool::Source;
+
+const EXAMPLES: &str = "\
+Examples:
+  mica-proxy --server 10.0.0.5:11211 --server 10.0.0.6:11211
+  mica-proxy --server-file /etc/mica/servers --metrics 127.0.0.1:9151
+  mica-proxy -l 0.0.0.0 --server-dns mica.default.svc:11211";
+
+/// Serves stock memcached clients from a pool of micad nodes
+#[derive(Debug, clap::Parser)]
+#[command(name = "mica-proxy", version, max_term_width = 100)]
+#[command(after_help = format!("{}\n\n{EXAMPLES}", extended::HELP))]
+struct Args {
+    #[command(flatten)]
+    source: Source,
+
+    /// How long a node may be silent before its keys miss and its writes fail
+    #[arg(
+        long,
+        value_name = "MS",
+        default_value_t = 1000,
+        help_heading = "Servers"
+    )]
+    #[arg(value_parser = value_parser!(u64).range(200..=60_000))]
+    node_timeout: u64,
+
+    #[command(flatten)]
+    common: CommonArgs,
+
+    #[command(flatten)]
+    dpdk: dpdk::Args,
+}
+
+#[derive(Debug)]
+pub struct Settings {
+    pub common: Common,
+    pub source: Source,
+    pub node_timeout: Duration,
+    pub dpdk: dpdk::Args,
+}
+
+pub fn parse(words: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Settings, Stop> {
+    let Args {
+        mut source,
+        node_timeout,
+        common,
+        dpdk,
+    } = flags::parse(Args::command(), words)?;
+    if source.is_empty() {
+        return Err(Stop::refusal(
+            "name the nodes with --server, --server-file or --server-dns",
+        ));
+    }
+    // A daemon leaves its directory before the file is read again.
+    source.file = source
+        .file
+        .map(std::path::absolute)
+        .transpose()
+        .map_err(Stop::refusal)?;
+    Ok(Settings {
+        common: common.resolve(Host::Loopback).map_err(Stop::refusal)?,
+        source,
+        node_timeout: Duration::from_millis(node_timeout),
+        dpdk,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pool_must_be_named() {
+        assert!(parse(["mica-proxy", "-p", "1"]).is_err());
+        let settings = parse(["mica-proxy", "-t2", "--server-file", "servers"]).unwrap();
+        assert_eq!(settings.common.threads, 2);
+        assert!(settings.source.file.unwrap().is_absolute());
+    }
+}

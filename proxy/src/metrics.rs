@@ -1,0 +1,94 @@
+//! What the proxy shows on `/metrics`: the pool's `stats`, each node's health, and its own link.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant};
+
+use mica::metrics::{Scrape, Source};
+use mica::native::NodeCounters;
+use mica::net::dpdk::Dpdk;
+use mica::net::udp;
+use mica::protocol::control::StatsGroup;
+
+use crate::worker::{Errand, Mailbox};
+
+/// Longer than a dying node takes to be found down, and shorter than Prometheus waits.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// The way to the nodes.
+pub enum Link {
+    Kernel(Vec<Arc<udp::Counters>>),
+    Dpdk(Dpdk),
+}
+
+pub struct Metrics {
+    pub mailboxes: Vec<Mailbox>,
+    pub link: Arc<Link>,
+}
+
+impl Source for Metrics {
+    fn collect(&self, scrape: &mut Scrape) {
+        let groups = [StatsGroup::General, StatsGroup::Slabs];
+        let payloads =
+            groups.map(|group| ask(&self.mailboxes[0], |answer| Errand::Stats(group, answer)));
+        let reports = self
+            .mailboxes
+            .iter()
+            .map(|mailbox| ask(mailbox, Errand::Report));
+        let reports = await_all(reports.collect::<Vec<_>>());
+        scrape.memcached(&await_all(payloads).concat());
+
+        let mut nodes: BTreeMap<&str, Vec<&NodeCounters>> = BTreeMap::new();
+        for report in &reports {
+            scrape.dropped("proxy", "stray", report.strays);
+            for (name, counters) in &report.nodes {
+                nodes.entry(name).or_default().push(counters);
+            }
+        }
+        for (name, counters) in nodes {
+            scrape.node(name, &counters);
+        }
+
+        match &*self.link {
+            Link::Dpdk(dpdk) => scrape.dpdk(dpdk),
+            Link::Kernel(cores) => {
+                for (core, counters) in cores.iter().enumerate() {
+                    scrape.counters("udp", &[("core", &core)], counters.entries());
+                }
+            }
+        }
+    }
+
+    /// Nodes that are down are no reason: clients would get errors in place of misses.
+    fn ready(&self) -> Result<(), String> {
+        let reports: Vec<_> = self
+            .mailboxes
+            .iter()
+            .map(|mailbox| ask(mailbox, Errand::Report))
+            .collect();
+        match await_all(reports).len() == self.mailboxes.len() {
+            true => Ok(()),
+            false => Err("a thread does not answer".into()),
+        }
+    }
+}
+
+fn ask<T>(mailbox: &Mailbox, errand: impl FnOnce(Sender<T>) -> Errand) -> Receiver<T> {
+    let (answer, receiver) = mpsc::channel();
+    mailbox.post(errand(answer));
+    receiver
+}
+
+/// The answers that come in time.
+fn await_all<T>(answers: impl IntoIterator<Item = Receiver<T>>) -> Vec<T> {
+    let deadline = Instant::now() + PATIENCE;
+    let wait = |answer: Receiver<T>| {
+        answer.recv_timeout(deadline.saturating_duration_since(Instant::now()))
+    };
+    answers
+        .into_iter()
+        .map(wait)
+        .filter_map(Result::ok)
+        .collect()
+}

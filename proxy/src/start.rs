@@ -1,0 +1,152 @@
+//! Binds, starts the threads, and stops them again.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+
+use mica::metrics::Endpoint;
+use mica::native::{Pool, PoolConfig};
+use mica::net::stream::{Front, Role};
+use mica::net::udp::Udp;
+use mica::net::{Transport, dpdk};
+use mica::pool::Follower;
+use mica::process::{Context, Process};
+
+use crate::backend::Nodes;
+use crate::flags::Settings;
+use crate::metrics::{Link, Metrics};
+use crate::worker::{Errand, Mailbox, Worker};
+
+/// A running proxy. Dropping it stops it.
+pub struct Proxy {
+    front: Arc<Front>,
+    follower: Follower,
+    mailboxes: Vec<Mailbox>,
+    threads: Vec<JoinHandle<()>>,
+    link: Arc<Link>,
+}
+
+impl Proxy {
+    /// Returns once every thread serves. No node need be up.
+    pub fn start(settings: Settings, process: &mut Process) -> io::Result<Self> {
+        let Settings {
+            common,
+            source,
+            node_timeout,
+            dpdk,
+        } = settings;
+        common
+            .notices
+            .iter()
+            .for_each(|notice| log::warn!("{notice}"));
+
+        let listeners = common.listen.bind(process.user())?;
+        let endpoint = common.metrics.map(Endpoint::bind).transpose()?;
+        let (link, transports) = open_link(&dpdk, common.threads)?;
+        common.listen.announce(&listeners, &[])?;
+        let (front, streams) = Front::new(&common, Role::Proxy, listeners)?;
+
+        let (mailboxes, errands): (Vec<_>, Vec<_>) = (0..common.threads)
+            .map(|core| Mailbox::new(front.doorbell(core)))
+            .unzip();
+        let placement = source.placement;
+        let told = mailboxes.clone();
+        let (follower, members) = Follower::start(source, move |members| {
+            told.iter()
+                .for_each(|mailbox| mailbox.post(Errand::Members(members.to_vec())));
+        })
+        .map_err(io::Error::other)?;
+        process.drop_privileges()?;
+
+        let link = Arc::new(link);
+        let mut proxy = Self {
+            front,
+            follower,
+            mailboxes,
+            threads: Vec::new(),
+            link,
+        };
+        let (report, reports) = mpsc::channel();
+        for (core, ((streams, transport), errands)) in
+            streams.into_iter().zip(transports).zip(errands).enumerate()
+        {
+            let config = PoolConfig {
+                patience: node_timeout,
+                ..PoolConfig::new(placement, transport.max_payload_bytes())
+            };
+            let nodes = Nodes::new(Pool::new(config), &members, Arc::clone(&proxy.front));
+            let mut worker = Worker::new(core, streams, transport, nodes, errands);
+            let report = report.clone();
+            proxy
+                .threads
+                .push(
+                    thread::Builder::new()
+                        .name(format!("core {core}"))
+                        .spawn(move || {
+                            let attached = worker.attach();
+                            let ready = attached.is_ok();
+                            if report.send(attached).is_ok() && ready {
+                                worker.run();
+                            }
+                        })?,
+                );
+        }
+        reports
+            .iter()
+            .take(common.threads)
+            .collect::<io::Result<()>>()?;
+
+        if let Some(endpoint) = endpoint {
+            let metrics = Metrics {
+                mailboxes: proxy.mailboxes.clone(),
+                link: Arc::clone(&proxy.link),
+            };
+            endpoint.serve("mica-proxy", metrics)?;
+        }
+        let version = env!("CARGO_PKG_VERSION");
+        log::info!(
+            "mica-proxy {version} is serving: threads {}, nodes {}",
+            common.threads,
+            members.len()
+        );
+        Ok(proxy)
+    }
+
+    /// Reads every file again. What fails stays as it was.
+    pub fn reload(&self) {
+        self.front.reload();
+        if let Err(error) = self.follower.reload() {
+            log::error!("keeping the old pool: {error}");
+        }
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.mailboxes
+            .iter()
+            .for_each(|mailbox| mailbox.post(Errand::Stop));
+        for thread in self.threads.drain(..) {
+            thread.join().expect("a panic ends the process");
+        }
+        if let Link::Dpdk(dpdk) = &*self.link {
+            dpdk.stop();
+        }
+    }
+}
+
+/// Each thread's way to the nodes.
+fn open_link(args: &dpdk::Args, threads: usize) -> io::Result<(Link, Vec<Box<dyn Transport>>)> {
+    if args.requested() {
+        let (dpdk, transports) = dpdk::start_client(args, threads).map_err(io::Error::other)?;
+        dpdk.summary.iter().for_each(|line| log::info!("{line}"));
+        return Ok((Link::Dpdk(dpdk), transports));
+    }
+    let (mut counters, mut transports) = (Vec::new(), Vec::<Box<dyn Transport>>::new());
+    for _ in 0..threads {
+        let udp = Udp::client().context("cannot open a UDP socket")?;
+        counters.push(udp.counters());
+        transports.push(Box::new(udp));
+    }
+    Ok((Link::Kernel(counters), transports))
+}
