@@ -53,3 +53,6 @@ pub mod flags;
 
 #[doc(hidden)]
 pub mod metrics;
+
+#[doc(hidden)]
+pub mod server;

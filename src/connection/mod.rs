@@ -10,6 +10,8 @@ mod batch;
 mod context;
 mod pending;
 mod session;
+#[cfg(test)]
+mod tests;
 pub mod users;
 mod watch;
 

@@ -78,7 +78,7 @@ pub use match_tags_portably as match_tags;
 
 #[cfg(any(test, not(any(target_arch = "x86_64", target_arch = "aarch64"))))]
 pub fn match_tags_portably(line: &[Word; 8], tag: u32) -> u32 {
-    let matches = |lane: &usize| line[*lane].get() >> TAG_SHIFT == tag.into();
+    let matches = |lane: &usize| line[*lane].get() >> TAG_SHIFT == u64::from(tag);
     (0..8).filter(matches).map(|lane| 1 << lane).sum()
 }
 

@@ -19,7 +19,7 @@ use std::hash::{Hash, Hasher};
 pub use directory::Directory;
 pub use pool::{Health, NodeCounters, NodeView, Pool, PoolConfig};
 pub use request_direction::{Steering, core_of_port};
-pub use server::{Server, ServerConfig, ServerCounters};
+pub use server::{Server, ServerConfig, ServerCounters, is_allowed};
 
 /// A hash that nobody without `secret` can predict.
 fn keyed_hash(secret: [u64; 2], value: impl Hash) -> u64 {

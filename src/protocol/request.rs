@@ -27,6 +27,17 @@ impl<'a> Request<'a> {
             command: Command::Control(control),
         }
     }
+
+    /// Which of `partitions` the request is for. Only its owner is sure to be able to run it.
+    #[inline]
+    pub fn partition(&self, partitions: usize) -> usize {
+        match self.command {
+            Command::Control(Control::Dump(cursor)) => {
+                usize::from(cursor.partition).min(partitions - 1)
+            }
+            _ => self.hash.partition(partitions),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

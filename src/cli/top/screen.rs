@@ -127,7 +127,9 @@ fn hot_keys(summary: &Summary, columns: usize) -> Vec<String> {
         Some([]) => lines.push(row("", "none stands out")),
         Some(keys) => {
             let rows = keys.iter();
-            lines.extend(rows.map(|(key, rate)| row(&count(*rate), &key.escape_ascii().to_string())));
+            lines.extend(
+                rows.map(|(key, rate)| row(&count(*rate), &key.escape_ascii().to_string())),
+            );
         }
     }
     lines

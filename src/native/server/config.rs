@@ -41,12 +41,17 @@ impl ServerConfig {
 
     #[inline]
     pub(super) fn allows(&self, peer: IpAddr) -> bool {
-        self.allow.is_empty()
-            || self
-                .allow
-                .iter()
-                .any(|net| net.contains(&peer.to_canonical()))
+        is_allowed(&self.allow, peer)
     }
+}
+
+/// Whether `peer` is in one of `networks`. An empty list allows everyone.
+#[inline]
+pub fn is_allowed(networks: &[IpNet], peer: IpAddr) -> bool {
+    networks.is_empty()
+        || networks
+            .iter()
+            .any(|net| net.contains(&peer.to_canonical()))
 }
 
 crate::counters! {

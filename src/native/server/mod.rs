@@ -10,7 +10,7 @@ mod config;
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use config::{ServerConfig, ServerCounters};
+pub use config::{ServerConfig, ServerCounters, is_allowed};
 
 use self::channel::{Arrival, Turn};
 use self::channels::Channels;

@@ -1,0 +1,7 @@
+//! The cache server.
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    mica::server::main()
+}

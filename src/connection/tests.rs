@@ -1,0 +1,227 @@
+use std::collections::VecDeque;
+use std::fmt::Write;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::*;
+use crate::engine::{self, Engine};
+use crate::native::packet;
+use crate::protocol::{Command, Executor, KeyHash, Reply, Request, Status};
+
+const OWNERS: usize = 3;
+
+type Queue = VecDeque<(Ticket, Vec<u8>)>;
+
+/// An engine behind pretended owners, each of which runs its queue in order, at its own pace.
+struct Remote {
+    engine: engine::Core,
+    /// `None` runs everything at once.
+    queues: Option<[Queue; OWNERS]>,
+    random: Rng,
+}
+
+impl Remote {
+    fn new(forwards: bool, seed: u64) -> Self {
+        let config = engine::Config {
+            cas: false,
+            ..engine::Config::default()
+        };
+        let engine = Engine::new(config, |_| {}).unwrap().1.remove(0);
+        Self {
+            engine,
+            queues: forwards.then(Default::default),
+            random: Rng::with_seed(seed),
+        }
+    }
+
+    fn complete_some(&mut self, session: &mut Session, context: &mut Context) {
+        for queue in self.queues.iter_mut().flatten() {
+            for (ticket, bytes) in queue.drain(..self.random.usize(..=queue.len())) {
+                let (request, room_bytes) = packet::decode_request(&bytes).unwrap();
+                self.engine.execute(&request, room_bytes, |reply| {
+                    session.complete(ticket, reply, context)
+                });
+            }
+        }
+    }
+}
+
+impl Executor for Remote {
+    fn prefetch_bucket(&self, _: KeyHash) {}
+
+    fn prefetch_item(&self, _: KeyHash) {}
+
+    fn execute(
+        &mut self,
+        request: &Request<'_>,
+        room_bytes: usize,
+        answer: impl FnOnce(&Reply<'_>),
+    ) {
+        // As in crew, a core owns some keys, and can often read the others.
+        let reads = request.command == Command::Get && self.random.bool();
+        if self.queues.is_none() || reads || request.hash.partition(OWNERS) == 1 {
+            self.engine.execute(request, room_bytes, answer);
+        } else {
+            answer(&Reply::status(Status::WrongCore));
+        }
+    }
+}
+
+impl Backend for Remote {
+    fn forward(&mut self, request: &Request<'_>, room_bytes: usize, ticket: Ticket) -> bool {
+        if self.random.u8(..20) == 0 {
+            return false;
+        }
+        let mut bytes = Vec::new();
+        packet::encode_request(request, room_bytes, &mut bytes);
+        self.queues.as_mut().unwrap()[request.partition(OWNERS)].push_back((ticket, bytes));
+        true
+    }
+}
+
+fn context(policy: Policy) -> Context {
+    Context::new(Arc::new(policy), Arc::default())
+}
+
+/// Gives the session one turn, and returns how much input it took.
+fn turn(session: &mut Session, input: &[u8], backend: &mut Remote, context: &mut Context) -> usize {
+    let mut turns = [Turn::new(session, input)];
+    Batcher::default().serve(&mut turns, backend, context);
+    turns[0].consumed_bytes()
+}
+
+fn converse(script: &[u8], mut backend: Remote) -> Vec<u8> {
+    let mut context = context(Policy::default());
+    let mut session = Session::new(0, None, &context);
+    let (mut heard, mut consumed, mut arrived) = (Vec::new(), 0, 0);
+
+    while session.pause != Pause::Finished {
+        arrived = script.len().min(arrived + backend.random.usize(..20_000));
+        consumed += turn(
+            &mut session,
+            &script[consumed..arrived],
+            &mut backend,
+            &mut context,
+        );
+        backend.complete_some(&mut session, &mut context);
+        heard.extend(std::mem::take(&mut session.output));
+        session.charge(0, &mut context);
+    }
+
+    assert!(session.release(&mut context));
+    assert_eq!((context.held_bytes, context.slots.in_flight), (0, 0));
+    heard
+}
+
+fn script(random: &mut Rng) -> String {
+    let mut script = String::new();
+    for step in 0..400 {
+        let [key, other] = [(); 2].map(|()| random.u8(..8));
+        let value = step.to_string().repeat([1, 1, 1, 6_000][random.usize(..4)]);
+        let bytes = value.len();
+        match random.u8(..40) {
+            0..10 => write!(script, "set k{key} 0 0 {bytes}\r\n{value}\r\n"),
+            10..12 => write!(script, "append k{key} 0 0 {bytes} noreply\r\n{value}\r\n"),
+            12..24 => write!(script, "get k{key} k{other} k{key}\r\n"),
+            24..28 => write!(script, "gat {} k{key}\r\n", [100, -1][random.usize(..2)]),
+            28..31 => write!(script, "mg k{key} v k N100 O{step}\r\n"),
+            31..34 => write!(script, "incr k{key} 1\r\n"),
+            34..36 => write!(script, "delete k{key}\r\n"),
+            36..38 => write!(script, "version\r\nbogus\r\n"),
+            38 => write!(script, "flush_all\r\n"),
+            _ => write!(script, "verbosity 0\r\n"),
+        }
+        .unwrap();
+    }
+    script + "quit\r\n"
+}
+
+#[test]
+fn forwarding_in_any_order_gives_the_answers_of_running_in_turn() {
+    for seed in 0..60 {
+        let script = script(&mut Rng::with_seed(seed));
+        let expected = converse(script.as_bytes(), Remote::new(false, seed));
+        let heard = converse(script.as_bytes(), Remote::new(true, seed));
+        assert!(expected.len() > 10_000, "seed {seed}");
+        assert!(heard == expected, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_multi_get_of_large_values_stops_until_its_output_is_sent() {
+    let (mut backend, mut context) = (Remote::new(false, 0), context(Policy::default()));
+    let mut session = Session::new(0, None, &context);
+    let input = format!(
+        "set k 0 0 100000\r\n{}\r\nget{}\r\n",
+        "v".repeat(100_000),
+        " k".repeat(1000)
+    );
+
+    let consumed = turn(&mut session, input.as_bytes(), &mut backend, &mut context);
+
+    assert_eq!(session.pause, Pause::Output);
+    assert!(session.output.len() < 400_000);
+    assert!(input.len() - consumed > 1900);
+}
+
+#[test]
+fn over_budget_a_large_value_waits_and_a_small_one_does_not() {
+    let mut backend = Remote::new(false, 0);
+    let mut context = context(Policy {
+        budget_bytes: 50_000,
+        ..Policy::default()
+    });
+    let [mut hoarder, mut other] = [0, 1].map(|id| Session::new(id, None, &context));
+    let input = format!(
+        "set big 0 0 100000\r\n{}\r\nget big\r\n",
+        "v".repeat(100_000)
+    );
+    turn(&mut hoarder, input.as_bytes(), &mut backend, &mut context);
+
+    let input = b"set small 0 0 1\r\ns\r\nget small\r\nget big\r\n";
+    let consumed = turn(&mut other, input, &mut backend, &mut context);
+    assert_eq!(other.pause, Pause::Memory);
+    assert_eq!(other.output, b"STORED\r\nVALUE small 0 1\r\ns\r\nEND\r\n");
+
+    assert!(hoarder.release(&mut context));
+    turn(&mut other, &input[consumed..], &mut backend, &mut context);
+    assert!(other.output.ends_with(b"vvv\r\nEND\r\n"));
+}
+
+#[test]
+fn a_long_pipeline_yields_but_one_multi_get_does_not() {
+    let mut backend = Remote::new(false, 0);
+    let mut context = context(Policy {
+        commands_per_turn: 2,
+        ..Policy::default()
+    });
+    let mut session = Session::new(0, None, &context);
+
+    turn(
+        &mut session,
+        b"get a\r\nget a b c d\r\nget a\r\n",
+        &mut backend,
+        &mut context,
+    );
+
+    assert_eq!(session.output, b"END\r\nEND\r\n");
+    assert_eq!(
+        (session.pause, context.counters.conn_yields.get()),
+        (Pause::Turn, 1)
+    );
+}
+
+#[test]
+fn nothing_after_quit_is_run() {
+    let (mut backend, mut context) = (Remote::new(false, 0), context(Policy::default()));
+    let [mut leaver, mut other] = [0, 1].map(|id| Session::new(id, None, &context));
+    let input = b"set a 0 0 1 noreply\r\n1\r\nquit\r\nset b 0 0 1\r\n2\r\n";
+
+    let consumed = turn(&mut leaver, input, &mut backend, &mut context);
+    turn(&mut leaver, &input[consumed..], &mut backend, &mut context);
+    turn(&mut other, b"get a b\r\n", &mut backend, &mut context);
+
+    assert_eq!((leaver.pause, leaver.output.len()), (Pause::Finished, 0));
+    assert_eq!(other.output, b"VALUE a 0 1\r\n1\r\nEND\r\n");
+}

@@ -1,0 +1,36 @@
+//! Reads the time for the engine, which has no clock.
+
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use crate::engine::Now;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    start: Instant,
+}
+
+impl Clock {
+    /// Uptime's seconds turn over with the wall clock's, so an absolute expiry is met exactly.
+    pub fn start() -> Self {
+        let into_second = Duration::from_nanos(wall_clock().subsec_nanos().into());
+        let now = Instant::now();
+        Self {
+            start: now.checked_sub(into_second).unwrap_or(now),
+        }
+    }
+
+    #[inline]
+    pub fn at(&self, now: Instant) -> Now {
+        Now {
+            uptime_seconds: (now - self.start).as_secs() as u32,
+            unix_seconds: wall_clock().as_secs(),
+        }
+    }
+}
+
+#[inline]
+fn wall_clock() -> Duration {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+}

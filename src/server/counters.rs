@@ -1,0 +1,120 @@
+//! What one core counts of the requests that it runs, however they arrived.
+
+use crate::counter::{Counter, Histogram};
+use crate::counters;
+use crate::protocol::{Command, Direction, Reply, Status, StoreMode};
+
+counters! {
+    /// The names are those of `stats`.
+    pub struct Commands {
+        /// Keys that were read and found.
+        get_hits,
+        /// Keys that were read and not found.
+        get_misses,
+        /// Storage commands.
+        cmd_set,
+        /// Flush commands.
+        cmd_flush,
+        /// Items whose expiry was changed.
+        touch_hits,
+        /// Touches of keys that were not found.
+        touch_misses,
+        /// Items deleted.
+        delete_hits,
+        /// Deletes that removed nothing.
+        delete_misses,
+        /// Counters incremented.
+        incr_hits,
+        /// Increments of keys that were not found.
+        incr_misses,
+        /// Counters decremented.
+        decr_hits,
+        /// Decrements of keys that were not found.
+        decr_misses,
+        /// Compare-and-swaps that stored.
+        cas_hits,
+        /// Compare-and-swaps of keys that were not found.
+        cas_misses,
+        /// Compare-and-swaps of items that had changed.
+        cas_badval,
+        /// Writes refused for want of memory.
+        store_no_memory,
+    }
+}
+
+counters! {
+    /// The names are those of `stats cores`.
+    pub struct Load {
+        /// Requests that the core has run.
+        requests,
+        /// Turns of the core's loop that ran requests.
+        bursts,
+        /// Stock clients' requests that the core handed to their partitions' owners.
+        handoffs,
+        /// Stock UDP datagrams dropped because their senders are not allowed.
+        udp_denied,
+    }
+}
+
+/// All of one core's measurements.
+#[derive(Debug, Default)]
+pub struct CoreCounters {
+    pub commands: Commands,
+    pub load: Load,
+    /// How many requests each burst ran.
+    pub burst_requests: Histogram,
+    /// For a sample of bursts, the time from waking to the last reply being sent.
+    pub burst_microseconds: Histogram,
+}
+
+impl Commands {
+    /// Counts a request that has run, as memcached would.
+    #[inline]
+    pub fn record(&self, command: &Command<'_>, reply: &Reply<'_>) {
+        let ok = reply.status == Status::Ok;
+        let outcome = |hits: &Counter, misses: &Counter| {
+            if ok {
+                hits.increment()
+            } else {
+                misses.increment()
+            }
+        };
+
+        match command {
+            Command::Get => return outcome(&self.get_hits, &self.get_misses),
+            Command::Fetch(fetch) if fetch.touch.is_some() => {
+                outcome(&self.touch_hits, &self.touch_misses)
+            }
+            // `me` only looks.
+            Command::Fetch(fetch) if fetch.peek && !fetch.lease => {}
+            Command::Fetch(_) => outcome(&self.get_hits, &self.get_misses),
+            Command::Store(store) => {
+                self.cmd_set.increment();
+                match reply.status {
+                    _ if store.mode != StoreMode::Set || store.compare_cas.is_none() => {}
+                    Status::Ok => self.cas_hits.increment(),
+                    Status::NotFound => self.cas_misses.increment(),
+                    Status::Exists => self.cas_badval.increment(),
+                    _ => {}
+                }
+            }
+            Command::Delete(_) => outcome(&self.delete_hits, &self.delete_misses),
+            Command::Arithmetic(arithmetic) => {
+                let (hits, misses) = match arithmetic.direction {
+                    Direction::Increment => (&self.incr_hits, &self.incr_misses),
+                    Direction::Decrement => (&self.decr_hits, &self.decr_misses),
+                };
+                match reply.status {
+                    Status::Ok if !reply.item.created => hits.increment(),
+                    Status::Ok | Status::NotFound => misses.increment(),
+                    _ => {}
+                }
+            }
+            Command::Control(_) => {}
+        }
+
+        if reply.status == Status::OutOfMemory {
+            self.store_no_memory.increment();
+        }
+    }
+}

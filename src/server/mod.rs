@@ -1,0 +1,51 @@
+//! `micad`: one run-to-completion loop per core, over one engine.
+
+mod clock;
+mod counters;
+pub mod flags;
+mod hand_off;
+mod hot_keys;
+mod ports;
+mod prefixes;
+mod service;
+mod shared;
+mod start;
+mod stats;
+mod worker;
+
+use std::io;
+use std::process::ExitCode;
+
+pub use start::{Bound, Server};
+
+use crate::process::{Process, Signal};
+use flags::Settings;
+
+/// Runs the program: serves until a signal or a client says to stop.
+pub fn main() -> ExitCode {
+    let settings = flags::parse(std::env::args_os()).unwrap_or_else(|stop| stop.exit());
+    match serve(settings) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            log::error!("{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn serve(settings: Settings) -> io::Result<()> {
+    let mut process = Process::start(&settings.common.process)?;
+    for notice in &settings.common.notices {
+        log::warn!("{notice}");
+    }
+
+    let bound = Bound::new(settings, process.user())?;
+    process.drop_privileges()?;
+    let server = bound.start()?;
+    process.ready()?;
+
+    while process.wait() == Signal::Reload {
+        server.reload();
+    }
+    Ok(())
+}

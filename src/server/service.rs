@@ -1,0 +1,165 @@
+//! One core's executor: the engine, with the server's rules and bookkeeping around it.
+//!
+//! Every request passes through here once, on the core that runs it, whichever way it came in.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::counters::CoreCounters;
+use super::hand_off::HandOff;
+use super::hot_keys::Sampler;
+use super::shared::Shared;
+use crate::connection::{Backend, Ticket, Watchers};
+use crate::engine;
+use crate::protocol::{Command, Control, Executor, KeyHash, Reply, Request, Status, Topics};
+
+pub struct Service {
+    engine: engine::Core,
+    shared: Arc<Shared>,
+    pub counters: Arc<CoreCounters>,
+    sampler: Sampler,
+    watchers: Arc<Watchers>,
+    /// Whether anyone wants to see each request. Decided once a turn.
+    observed: bool,
+}
+
+impl Service {
+    pub fn new(core: usize, engine: engine::Core, shared: Arc<Shared>) -> Self {
+        Self {
+            engine,
+            counters: Arc::clone(&shared.counters[core]),
+            sampler: Sampler::new(Arc::clone(&shared.hot_keys[core]), Instant::now()),
+            watchers: shared.front.watchers().cloned().unwrap_or_default(),
+            observed: false,
+            shared,
+        }
+    }
+
+    #[inline]
+    pub fn begin_turn(&mut self, now: Instant) {
+        self.engine.set_time(self.shared.clock.at(now));
+        self.sampler.set_time(now);
+
+        let topics = self.watchers.topics();
+        self.engine
+            .report_evictions(topics.contains(Topics::EVICTIONS));
+        self.observed = topics != Topics::default() || self.shared.prefixes.is_enabled();
+    }
+
+    /// Does a slice of the engine's background work, and returns when more is due.
+    #[inline]
+    pub fn end_turn(&mut self) -> Option<Duration> {
+        let due = self.engine.maintain();
+        if self.observed {
+            self.engine
+                .drain_evictions(|key, item| self.watchers.record_eviction(key, item));
+        }
+        due
+    }
+
+    #[cold]
+    fn control(
+        &mut self,
+        request: &Request<'_>,
+        control: Control,
+        answer: impl FnOnce(&Reply<'_>),
+    ) {
+        let shared = &self.shared;
+        if let Control::Flush(_) = control {
+            self.counters.commands.cmd_flush.increment();
+        }
+        if !shared.front.permits(control) {
+            return answer(&Reply::status(Status::Forbidden));
+        }
+
+        let mut payload = Vec::new();
+        match control {
+            Control::Stats(group) => shared.put_stats(group, &mut payload),
+            Control::ResetStats => shared.reset_stats(),
+            Control::Detail(enabled) => {
+                shared.prefixes.set_enabled(enabled);
+                self.observed |= enabled;
+            }
+            Control::Flush(_) | Control::MemoryLimit(_) | Control::Dump(_) => {
+                return self.engine.execute(request, usize::MAX, answer);
+            }
+        }
+        answer(&Reply::payload(&payload));
+    }
+}
+
+impl Executor for Service {
+    #[inline]
+    fn prefetch_bucket(&self, hash: KeyHash) {
+        self.engine.prefetch_bucket(hash);
+    }
+
+    #[inline]
+    fn prefetch_item(&self, hash: KeyHash) {
+        self.engine.prefetch_item(hash);
+    }
+
+    #[inline]
+    fn execute(
+        &mut self,
+        request: &Request<'_>,
+        room_bytes: usize,
+        answer: impl FnOnce(&Reply<'_>),
+    ) {
+        if let Command::Control(control) = request.command {
+            return self.control(request, control, answer);
+        }
+
+        self.engine.execute(request, room_bytes, |reply| {
+            if !matches!(reply.status, Status::WrongCore | Status::Deferred) {
+                self.counters.load.requests.increment();
+                self.counters.commands.record(&request.command, reply);
+                self.sampler.observe(request);
+                if self.observed {
+                    self.watchers.record(request, reply);
+                    self.shared.prefixes.record(request, reply);
+                }
+            }
+            answer(reply);
+        });
+    }
+}
+
+/// The service as stock connections see it: what this core may not run goes to the owner.
+pub struct Forwarding<'a> {
+    pub service: &'a mut Service,
+    pub hand_off: &'a mut HandOff,
+}
+
+impl Executor for Forwarding<'_> {
+    #[inline]
+    fn prefetch_bucket(&self, hash: KeyHash) {
+        self.service.prefetch_bucket(hash);
+    }
+
+    #[inline]
+    fn prefetch_item(&self, hash: KeyHash) {
+        self.service.prefetch_item(hash);
+    }
+
+    #[inline]
+    fn execute(
+        &mut self,
+        request: &Request<'_>,
+        room_bytes: usize,
+        answer: impl FnOnce(&Reply<'_>),
+    ) {
+        self.service.execute(request, room_bytes, answer);
+    }
+}
+
+impl Backend for Forwarding<'_> {
+    fn forward(&mut self, request: &Request<'_>, room_bytes: usize, ticket: Ticket) -> bool {
+        let engine = &self.service.shared.engine;
+        let owner = engine.owner(request.partition(engine.partitions()));
+
+        let accepted = self.hand_off.push(owner, request, room_bytes, ticket);
+        self.service.counters.load.handoffs.add(accepted.into());
+        accepted
+    }
+}

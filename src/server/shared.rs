@@ -1,0 +1,34 @@
+//! What every core, and the metrics thread, can see of the server.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::clock::Clock;
+use super::counters::CoreCounters;
+use super::flags::Settings;
+use super::hot_keys::Summary;
+use super::prefixes::Prefixes;
+use crate::counter::Baseline;
+use crate::engine::Engine;
+use crate::native;
+use crate::net::dpdk::Dpdk;
+use crate::net::stream::Front;
+use crate::net::udp;
+
+pub struct Shared {
+    /// With the ports that were bound in place of "any".
+    pub settings: Settings,
+    pub clock: Clock,
+    pub engine: Arc<Engine>,
+    pub front: Arc<Front>,
+    pub dpdk: Option<Dpdk>,
+    pub prefixes: Prefixes,
+    pub baseline: Baseline,
+    pub stopping: AtomicBool,
+
+    // One of each for every core, or none where the ports are not open.
+    pub counters: Vec<Arc<CoreCounters>>,
+    pub hot_keys: Vec<Arc<Summary>>,
+    pub native: Vec<Arc<native::ServerCounters>>,
+    pub udp: Vec<Arc<udp::Counters>>,
+}

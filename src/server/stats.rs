@@ -1,0 +1,197 @@
+//! The answers to `stats`. Every number is measured; the store is reported as one slab class.
+
+use std::fmt::Display;
+use std::time::Instant;
+
+use super::hot_keys;
+use super::shared::Shared;
+use crate::counter::{self, Entry};
+use crate::engine;
+use crate::protocol::control::{StatsGroup, put_stat};
+
+impl Shared {
+    pub fn put_stats(&self, group: StatsGroup, payload: &mut Vec<u8>) {
+        match group {
+            StatsGroup::General => {
+                self.front.put_general_stats(payload);
+                self.snapshot().put_general(payload);
+            }
+            StatsGroup::Settings => {
+                self.front.put_settings(payload);
+                self.put_settings(payload);
+            }
+            StatsGroup::Items => self.snapshot().put_items(payload),
+            StatsGroup::Slabs => self.snapshot().put_slabs(payload),
+            StatsGroup::Sizes => put_stat(payload, "sizes_status", "disabled"),
+            StatsGroup::Connections => self.front.put_connections(payload),
+            StatsGroup::Detail => self.prefixes.put_stats(payload),
+            StatsGroup::HotKeys => hot_keys::put_stats(&self.hot_keys, Instant::now(), payload),
+            StatsGroup::Cores => self.put_cores(payload),
+        }
+    }
+
+    pub fn reset_stats(&self) {
+        self.front.reset_stats();
+        self.prefixes.reset();
+        self.baseline.reset(self.counts(&self.engine.stats()));
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        let engine = self.engine.stats();
+        let since_reset = |entry| Entry {
+            value: self.baseline.since_reset(entry),
+            ..entry
+        };
+        Snapshot {
+            counts: self.counts(&engine).into_iter().map(since_reset).collect(),
+            engine,
+        }
+    }
+
+    /// All that `stats reset` starts again.
+    fn counts(&self, engine: &engine::Stats) -> Vec<Entry> {
+        let mut counts = counter::totals(self.counters.iter().map(|core| core.commands.entries()));
+        let of_engine = [
+            ("total_items", engine.total_items),
+            ("get_expired", engine.get_expired),
+            ("evictions", engine.evictions),
+            ("evicted_nonzero", engine.evicted_nonzero),
+            ("evicted_unfetched", engine.evicted_unfetched),
+            ("reclaimed", engine.reclaimed),
+            ("expired_unfetched", engine.expired_unfetched),
+        ];
+        counts.extend(of_engine.map(|(name, value)| Entry {
+            name,
+            help: "",
+            value,
+        }));
+        counts
+    }
+
+    fn put_settings(&self, payload: &mut Vec<u8>) {
+        let mut put = |name: &str, value: &dyn Display| put_stat(payload, name, value);
+        let yes_no = |on| if on { "yes" } else { "no" };
+        let (settings, config) = (&self.settings, &self.settings.engine);
+
+        put("maxbytes", &self.engine.memory_limit());
+        put("udpport", &settings.udp_port.unwrap_or(0));
+        put("evictions", &if config.store { "off" } else { "on" });
+        put("cas_enabled", &yes_no(config.cas));
+        put("stat_key_prefix", &self.prefixes.delimiter.escape_ascii());
+        put("detail_enabled", &yes_no(self.prefixes.is_enabled()));
+        put("native_port", &settings.native_port.unwrap_or(0));
+        put("mode", &config.mode);
+        put("index", &config.index);
+        put(
+            "eviction",
+            if config.store {
+                &"none"
+            } else {
+                &config.eviction
+            },
+        );
+        put("partitions", &self.engine.partitions());
+    }
+
+    fn put_cores(&self, payload: &mut Vec<u8>) {
+        for (core, counters) in self.counters.iter().enumerate() {
+            let of_dpdk = self
+                .dpdk
+                .as_ref()
+                .map(|dpdk| dpdk.cores[core].counters.handed_off.get());
+            for Entry { name, value, .. } in counters.load.entries() {
+                let value = value + of_dpdk.filter(|_| name == "handoffs").unwrap_or(0);
+                put_stat(payload, format_args!("{core}:{name}"), value);
+            }
+        }
+    }
+}
+
+struct Snapshot {
+    engine: engine::Stats,
+    counts: Vec<Entry>,
+}
+
+impl Snapshot {
+    fn put_general(&self, payload: &mut Vec<u8>) {
+        let mut put = |name: &str, value: u64| put_stat(payload, name, value);
+
+        put("cmd_get", self.count("get_hits") + self.count("get_misses"));
+        put(
+            "cmd_touch",
+            self.count("touch_hits") + self.count("touch_misses"),
+        );
+        for entry in &self.counts {
+            put(entry.name, entry.value);
+        }
+        put("limit_maxbytes", self.engine.limit_bytes);
+        put("bytes", self.engine.bytes);
+        put("curr_items", self.engine.items);
+        put("hash_bytes", self.engine.index_bytes);
+    }
+
+    /// As in memcached, a class without items is not listed.
+    fn put_items(&self, payload: &mut Vec<u8>) {
+        let mut put =
+            |name: &str, value: u64| put_stat(payload, format_args!("items:1:{name}"), value);
+        if self.engine.items == 0 {
+            return;
+        }
+
+        put("number", self.engine.items);
+        put("mem_requested", self.engine.bytes);
+        put("evicted", self.count("evictions"));
+        put("outofmemory", self.count("store_no_memory"));
+        for name in [
+            "evicted_nonzero",
+            "evicted_unfetched",
+            "reclaimed",
+            "expired_unfetched",
+        ] {
+            put(name, self.count(name));
+        }
+    }
+
+    /// The class's chunk is the mean item, and its pages are MiB, as tools take them to be.
+    fn put_slabs(&self, payload: &mut Vec<u8>) {
+        const PAGE_BYTES: u64 = 1 << 20;
+        let engine::Stats {
+            items,
+            bytes,
+            used_bytes,
+            resident_bytes,
+            ..
+        } = self.engine;
+
+        if let Some(chunk_bytes) = bytes.checked_div(items).filter(|&bytes| bytes > 0) {
+            let mut put =
+                |name: &str, value: u64| put_stat(payload, format_args!("1:{name}"), value);
+            put("chunk_size", chunk_bytes);
+            put("chunks_per_page", PAGE_BYTES / chunk_bytes);
+            put("total_pages", used_bytes.div_ceil(PAGE_BYTES));
+            put("total_chunks", items);
+            put("used_chunks", items);
+            put("free_chunks", 0);
+            put("free_chunks_end", 0);
+            for name in [
+                "get_hits",
+                "cmd_set",
+                "delete_hits",
+                "incr_hits",
+                "decr_hits",
+                "cas_hits",
+                "cas_badval",
+                "touch_hits",
+            ] {
+                put(name, self.count(name));
+            }
+        }
+        put_stat(payload, "active_slabs", u8::from(items > 0));
+        put_stat(payload, "total_malloced", resident_bytes);
+    }
+
+    fn count(&self, name: &str) -> u64 {
+        let entry = self.counts.iter().find(|entry| entry.name == name);
+        entry.expect("the name is a counter's").value
+    }
+}

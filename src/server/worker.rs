@@ -1,0 +1,155 @@
+//! One core's loop. Each turn waits, takes what has come by any way in, runs it and answers.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::hand_off::HandOff;
+use super::service::{Forwarding, Service};
+use super::shared::Shared;
+use crate::native;
+use crate::net::Transport;
+use crate::net::stream::Streams;
+use crate::protocol::datagram::{Datagram, Outbox};
+
+/// How often a core that polls DPDK spends a system call on its kernel sockets.
+const KERNEL_POLL_INTERVAL: Duration = Duration::from_micros(50);
+
+/// One burst in this many is timed.
+const BURSTS_PER_SAMPLE: u64 = 16;
+
+pub struct Worker {
+    pub shared: Arc<Shared>,
+    pub service: Service,
+    pub streams: Streams,
+    pub hand_off: HandOff,
+    pub transport: Option<Box<dyn Transport>>,
+    pub native: Option<native::Server>,
+}
+
+impl Worker {
+    /// Readies the worker on its own thread.
+    pub fn attach(&mut self) -> io::Result<()> {
+        let Some(transport) = &mut self.transport else {
+            return Ok(());
+        };
+        transport.attach()?;
+        transport
+            .descriptors()
+            .into_iter()
+            .try_for_each(|descriptor| self.streams.add_descriptor(descriptor))
+    }
+
+    pub fn run(mut self) {
+        let polls = self
+            .transport
+            .as_ref()
+            .is_some_and(|transport| transport.descriptors().is_empty());
+        let mut outbox = Outbox::default();
+        let mut timeout = Some(Duration::ZERO);
+        let mut now = Instant::now();
+        let mut next_kernel_poll = now;
+
+        while !self.shared.stopping.load(Relaxed) {
+            if !polls {
+                self.wait(timeout);
+            } else if now >= next_kernel_poll {
+                self.wait(Some(Duration::ZERO));
+                next_kernel_poll = now + KERNEL_POLL_INTERVAL;
+            }
+            now = Instant::now();
+            timeout = self.turn(now, &mut outbox);
+        }
+    }
+
+    fn wait(&mut self, timeout: Option<Duration>) {
+        self.streams.wait(timeout, |descriptor| {
+            self.transport
+                .iter_mut()
+                .for_each(|transport| transport.mark_ready(descriptor));
+        });
+    }
+
+    /// Returns how long the core may sleep afterwards.
+    fn turn(&mut self, now: Instant, outbox: &mut Outbox) -> Option<Duration> {
+        let requests_before = self.service.counters.load.requests.get();
+        self.service.begin_turn(now);
+
+        let more_datagrams = self.serve_datagrams(now, outbox);
+        self.send(outbox);
+
+        self.hand_off.receive(&mut self.service, |ticket, reply| {
+            self.streams.complete(ticket, reply)
+        });
+        let mut backend = Forwarding {
+            service: &mut self.service,
+            hand_off: &mut self.hand_off,
+        };
+        self.streams.serve(now, &mut backend, outbox);
+        self.hand_off.flush();
+        self.send(outbox);
+
+        self.measure(now, requests_before);
+        let native_due = self.native.as_mut().and_then(|native| native.expire(now));
+        let timeouts = [
+            more_datagrams.then_some(Duration::ZERO),
+            native_due.map(|due| due.saturating_duration_since(now)),
+            self.service.end_turn(),
+            self.streams.timeout(now),
+        ];
+        timeouts.into_iter().flatten().min()
+    }
+
+    /// Returns whether more may be waiting.
+    fn serve_datagrams(&mut self, now: Instant, outbox: &mut Outbox) -> bool {
+        let Some(transport) = &mut self.transport else {
+            return false;
+        };
+        let settings = &self.shared.settings;
+        let native_ports = settings
+            .native_port
+            .map(|first| first..=first + settings.common.threads as u16);
+        let is_native = |datagram: &Datagram<'_>| {
+            native_ports
+                .as_ref()
+                .is_some_and(|ports| ports.contains(&datagram.route.local.port()))
+        };
+
+        transport.receive_ready(&mut |burst| {
+            for run in burst.chunk_by(|one, next| is_native(one) == is_native(next)) {
+                if let Some(native) = self.native.as_mut().filter(|_| is_native(&run[0])) {
+                    native.serve(now, run, &mut self.service, outbox);
+                    continue;
+                }
+                for datagram in run {
+                    if native::is_allowed(&settings.udp_allow, datagram.route.peer.ip()) {
+                        self.streams.receive(now, datagram);
+                    } else {
+                        self.service.counters.load.udp_denied.increment();
+                    }
+                }
+            }
+        })
+    }
+
+    fn send(&mut self, outbox: &mut Outbox) {
+        if let Some(transport) = &mut self.transport {
+            transport.send(outbox);
+        }
+    }
+
+    fn measure(&self, start: Instant, requests_before: u64) {
+        let counters = &self.service.counters;
+        let requests = counters.load.requests.get() - requests_before;
+        if requests > 0 {
+            if counters.load.bursts.get().is_multiple_of(BURSTS_PER_SAMPLE) {
+                counters
+                    .burst_microseconds
+                    .record(start.elapsed().as_micros() as u64);
+            }
+            counters.load.bursts.increment();
+            counters.burst_requests.record(requests);
+        }
+    }
+}
