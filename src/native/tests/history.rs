@@ -33,6 +33,8 @@ type Pieces = Vec<(usize, usize)>;
 pub struct History {
     pub operations: Vec<Operation>,
     pub unanswered: usize,
+    /// Replies may be damaged, so only their number is checked.
+    pub trusting: bool,
     /// Each version's value. A restart's is absent.
     versions: Vec<Option<Pieces>>,
     acknowledged: HashMap<(usize, Key), u64>,
@@ -101,7 +103,7 @@ impl History {
         let earlier = operation.outcome.replace((reply.status, version));
         assert_eq!(earlier, None, "answered twice: {operation:?}");
         self.unanswered -= 1;
-        if !answered {
+        if !answered || self.trusting {
             return;
         }
         assert!(

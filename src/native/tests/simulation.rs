@@ -45,6 +45,7 @@ fn a_lossy_link_alone_fails_no_request() {
             duplication: 0.1,
             reordering: 0.1,
             long_delay: 0.001,
+            damage: 0.0,
         };
         (0..2).for_each(|node| world.start_node(node, 2, |_| ()));
         world.add_client(|_| ());
@@ -72,6 +73,7 @@ fn simulate(seed: u64, deduplicate: bool) -> Vec<Status> {
         duplication: chance(0.3),
         reordering: chance(0.5),
         long_delay: chance(0.1),
+        damage: 0.0,
     };
     (0..nodes).for_each(|node| restart(&mut world, node, deduplicate, true));
     for _ in 0..world.rng.usize(1..=3) {

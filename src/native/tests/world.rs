@@ -24,6 +24,8 @@ pub struct Faults {
     pub reordering: f64,
     /// It takes up to 4 s more, long enough for its channel to be given up.
     pub long_delay: f64,
+    /// If it is a node's, one bit near its start is flipped.
+    pub damage: f64,
 }
 
 pub struct Node {
@@ -147,6 +149,14 @@ impl World {
         self.now - start
     }
 
+    /// Holds back what is on its way now.
+    pub fn delay_all(&mut self, delay: Duration) {
+        let delayed = std::mem::take(&mut self.network).into_iter();
+        self.network = delayed
+            .map(|((arrival, serial), datagram)| ((arrival + delay, serial), datagram))
+            .collect();
+    }
+
     /// Moves to the next event, unless it is after `end`.
     pub fn step(&mut self, end: Instant) -> bool {
         let arrival = self
@@ -194,13 +204,10 @@ impl World {
         let local = burst[0].route.local;
         let number = host(local);
         if local == client_address(number) {
-            // A client may have been taken away.
-            for (datagram, now) in burst.iter().zip(std::iter::repeat(self.now)) {
-                if let Some(pool) = self.clients.get_mut(number) {
-                    pool.receive(now, datagram, |number, reply| {
-                        self.history.complete(number, reply)
-                    });
-                }
+            for datagram in burst {
+                self.clients[number].receive(self.now, datagram, |number, reply| {
+                    self.history.complete(number, reply)
+                });
             }
             return;
         }
@@ -236,6 +243,7 @@ impl World {
             duplication,
             reordering,
             long_delay,
+            damage,
         } = self.faults;
         for Datagram { route, payload } in outbox.iter() {
             assert!(payload.len() <= 1472);
@@ -262,8 +270,12 @@ impl World {
                     local: route.peer,
                     link: 0,
                 };
-                self.network
-                    .insert((arrival, self.sent), (route, payload.to_vec()));
+                let mut payload = payload.to_vec();
+                if source != client_address(host(source)) && self.rng.f64() < damage {
+                    let index = self.rng.usize(..payload.len().min(60));
+                    payload[index] ^= 1 << self.rng.u8(..8);
+                }
+                self.network.insert((arrival, self.sent), (route, payload));
             }
         }
     }
