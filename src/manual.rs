@@ -18,8 +18,18 @@ pub fn completions(mut command: Command, shell: Shell, out: &mut dyn Write) -> i
 pub fn man(command: Command, out: &mut dyn Write) -> io::Result<()> {
     let mut command = command.disable_help_subcommand(true);
     command.build();
-    clap_mangen::Man::new(command.clone()).render(out)?;
-    subcommand_sections(&command, out)
+    let page = clap_mangen::Man::new(command.clone());
+    if !command.has_subcommands() {
+        return page.render(out);
+    }
+    // The usual list of subcommands refers to a page for each.
+    page.render_title(out)?;
+    page.render_name_section(out)?;
+    page.render_synopsis_section(out)?;
+    page.render_description_section(out)?;
+    page.render_options_section(out)?;
+    subcommand_sections(&command, out)?;
+    page.render_extra_section(out)
 }
 
 fn subcommand_sections(parent: &Command, out: &mut dyn Write) -> io::Result<()> {

@@ -19,6 +19,8 @@ use crate::protocol::{Command, Reply, Request, Status, Store, Value};
 
 /// The most that the values in flight may weigh, whatever `--depth` says: the pool copies each.
 const MAX_BYTES_IN_FLIGHT: usize = 256 << 20;
+/// Half of a DPDK queue, so that a full window is never dropped.
+const MAX_WINDOW_DATAGRAMS: usize = 512;
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "native")]
@@ -125,8 +127,9 @@ impl Generator {
 
         let mut config = PoolConfig::new(placement, transport.max_payload_bytes());
         config.one_request_per_datagram = args.one_per_packet;
-        if args.one_per_packet {
-            config.window_datagrams = args.depth.into();
+        // The default window suits full datagrams in a socket's buffer.
+        if args.one_per_packet || poll.is_none() {
+            config.window_datagrams = usize::from(args.depth).min(MAX_WINDOW_DATAGRAMS);
         }
         config.steering = match args.steering {
             CoreChoice::Owner => Steering::Owner,

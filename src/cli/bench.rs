@@ -18,6 +18,9 @@ pub enum Bench {
 }
 
 pub fn run(common: &Common, bench: &Bench, out: &mut dyn Write) -> Result<(), Failure> {
+    if common.timeout.is_some() {
+        return Err(Failure::Usage("a benchmark takes no --timeout".into()));
+    }
     let report = match bench {
         Bench::Tcp(args) => tcp::run(args, common.only_server()?),
         Bench::Native(args) => {

@@ -52,9 +52,9 @@ struct Common {
     #[command(flatten)]
     source: Source,
 
-    /// How long to wait for each answer
-    #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = seconds)]
-    timeout: Duration,
+    /// How long to wait for each answer, except in a benchmark [default: 2]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    timeout: Option<Duration>,
 
     /// Print JSON, one object a line
     #[arg(long, help_heading = "Output")]
@@ -101,11 +101,26 @@ enum Action {
 pub fn main() -> ExitCode {
     let Cli { action, common } = Cli::parse();
     let mut out = io::stdout().lock();
-    let outcome = run(action, &common, &mut out);
+    let outcome = check_no_server_is_lost(&common).and_then(|()| run(action, &common, &mut out));
     match outcome.and(out.flush().map_err(Failure::from)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(),
     }
+}
+
+/// Of a flag that stands both before and after a subcommand, clap keeps only the later values.
+fn check_no_server_is_lost(common: &Common) -> Result<(), Failure> {
+    let words = std::env::args_os().take_while(|word| word != "--");
+    let given = words.filter(|word| word.as_encoded_bytes().starts_with(b"--server"));
+    let Source {
+        servers, file, dns, ..
+    } = &common.source;
+    if given.count() > servers.len() + file.iter().len() + dns.len() {
+        return Err(Failure::Usage(
+            "give the servers all before the command, or all after".into(),
+        ));
+    }
+    Ok(())
 }
 
 fn run(action: Action, common: &Common, out: &mut dyn Write) -> Result<(), Failure> {
@@ -134,11 +149,11 @@ impl Common {
     fn client(&self) -> Result<Client, Failure> {
         // A client would start with an empty pool, but here a name that fails is the news.
         self.source()?.resolve()?;
-        let builder = Client::builder().source(self.source.clone());
-        Ok(builder
-            .timeout(self.timeout)
-            .report_down_nodes(true)
-            .build()?)
+        let mut builder = Client::builder().source(self.source.clone());
+        if let Some(timeout) = self.timeout {
+            builder = builder.timeout(timeout);
+        }
+        Ok(builder.report_down_nodes(true).build()?)
     }
 
     /// The address of a benchmark that speaks to one server.

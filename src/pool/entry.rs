@@ -87,7 +87,9 @@ impl FromStr for Entry {
             tcp_port: None,
             weight: None,
         };
-        parts.try_for_each(|option| entry.set_option(option))?;
+        for option in parts.filter(|option| !option.is_empty()) {
+            entry.set_option(option)?;
+        }
         if entry.name.is_some() && entry.tcp_port.is_some() {
             return Err("name and tcp-port both say what is hashed; give one".into());
         }

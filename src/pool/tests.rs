@@ -123,7 +123,7 @@ fn a_bad_entry_is_refused_with_its_cause() {
 fn a_reload_adopts_a_good_file_and_names_the_line_of_a_bad_one() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let write = |text: &str| fs::write(file.path(), text).unwrap();
-    write("\u{feff}# caches\r\n\r\n 127.0.0.1:1,weight=2 # old\r\n127.0.0.1:2");
+    write("\u{feff}# caches\r\n\r\n 127.0.0.1:1,weight=2, # old\r\n127.0.0.1:2");
     let source = Source {
         file: Some(file.path().into()),
         ..Source::default()
