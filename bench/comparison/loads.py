@@ -1,0 +1,52 @@
+"""The loads on TCP servers, from `mica bench tcp` or from mcload."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from .rig import Report, Rig, Server, rate
+
+ONE_CORE = ["-t", 1, "-m", 1024]
+
+
+@dataclass(frozen=True)
+class Load:
+    connections: int
+    depth: int
+    keys_per_get: int
+    get_percent: int
+    keys: int = 2_000_000
+    value_bytes: int = 64
+
+    def fill(self, rig: Rig, *servers: Server) -> None:
+        for server in servers:
+            rig.bench("tcp", "--server", server.address, *self.items(rig), "--seconds", 0)
+
+    def run(
+        self, rig: Rig, server: Server, seconds: float, *flags: object, cpus: Sequence[int] = ()
+    ) -> Report:
+        shape = ["--connections", self.connections, "--depth", self.depth]
+        mix = ["--keys-per-get", self.keys_per_get, "--get-percent", self.get_percent]
+        timing = ["--no-fill", "--seconds", seconds]
+        target = ["--server", server.address]
+        return rig.bench("tcp", *target, *self.items(rig), *shape, *mix, *timing, *flags, cpus=cpus)
+
+    def compare(
+        self, rig: Rig, servers: Mapping[str, Server], seconds: float, cpus: Sequence[int] = ()
+    ) -> dict[str, list[float]]:
+        return rig.alternate(servers, lambda server: rate(self.run(rig, server, seconds, cpus=cpus)))
+
+    def run_mcload(self, rig: Rig, server: Server, seconds: float) -> Report:
+        """Zero seconds stores mcload's own keys."""
+        shape = [self.connections, self.depth, self.keys_per_get, self.get_percent]
+        return rig.report(rig.mcload, server.port, seconds, *shape, rig.sized(self.keys), self.value_bytes)
+
+    def items(self, rig: Rig) -> list[object]:
+        return ["--keys", rig.sized(self.keys), "--key-bytes", 16, "--value-bytes", self.value_bytes]
+
+
+LOADS = {
+    "single": Load(64, 1, 1, 95),
+    "pipelined": Load(16, 32, 1, 95),
+    "writes": Load(16, 32, 1, 50),
+    "multi-get": Load(16, 1, 32, 100),
+}
