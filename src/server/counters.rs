@@ -49,6 +49,8 @@ counters! {
         requests,
         /// Turns of the core's loop that ran requests.
         bursts,
+        /// The time that those turns took, estimated from a sample.
+        busy_nanoseconds,
         /// Stock clients' requests that the core handed to their partitions' owners.
         handoffs,
         /// Stock UDP datagrams dropped because their senders are not allowed.

@@ -5,6 +5,7 @@ mod counters;
 pub mod flags;
 mod hand_off;
 mod hot_keys;
+mod metrics;
 mod ports;
 mod prefixes;
 mod service;

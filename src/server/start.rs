@@ -17,6 +17,7 @@ use super::service::Service;
 use super::shared::Shared;
 use super::worker::Worker;
 use crate::engine::Engine;
+use crate::metrics::Endpoint;
 use crate::native::{self, Directory, ServerConfig};
 use crate::net::listen::Address;
 use crate::net::stream::{Front, Role};
@@ -26,6 +27,7 @@ use crate::process::cpus;
 pub struct Bound {
     server: Server,
     workers: Vec<Worker>,
+    metrics: Option<Endpoint>,
 }
 
 /// A running server. Dropping it stops it.
@@ -40,6 +42,7 @@ impl Bound {
     /// Files that the server makes are given to `owner`.
     pub fn new(mut settings: Settings, owner: Option<&User>) -> io::Result<Self> {
         let listeners = settings.common.listen.bind(owner)?;
+        let metrics = settings.common.metrics.map(Endpoint::bind).transpose()?;
         let ports = Ports::open(&settings)?;
         settings.udp_port = ports.stock.first().map(SocketAddr::port);
         settings.native_port = ports.native.first().map(SocketAddr::port);
@@ -112,6 +115,7 @@ impl Bound {
                 native: ports.native,
             },
             workers,
+            metrics,
         })
     }
 
@@ -120,6 +124,7 @@ impl Bound {
         let Self {
             mut server,
             workers,
+            metrics,
         } = self;
         let (report, reports) = mpsc::channel();
 
@@ -146,6 +151,9 @@ impl Bound {
             .take(server.threads.len())
             .collect::<io::Result<()>>()?;
 
+        if let Some(endpoint) = metrics {
+            endpoint.serve("micad", Arc::downgrade(&server.shared))?;
+        }
         server.announce();
         Ok(server)
     }

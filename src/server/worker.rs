@@ -144,9 +144,10 @@ impl Worker {
         let requests = counters.load.requests.get() - requests_before;
         if requests > 0 {
             if counters.load.bursts.get().is_multiple_of(BURSTS_PER_SAMPLE) {
-                counters
-                    .burst_microseconds
-                    .record(start.elapsed().as_micros() as u64);
+                let nanoseconds = start.elapsed().as_nanos() as u64;
+                let busy = &counters.load.busy_nanoseconds;
+                busy.add(nanoseconds * BURSTS_PER_SAMPLE);
+                (counters.burst_microseconds).record(nanoseconds.div_ceil(1000));
             }
             counters.load.bursts.increment();
             counters.burst_requests.record(requests);

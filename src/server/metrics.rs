@@ -1,0 +1,120 @@
+//! What the server shows on `/metrics` and `/readyz`, read from the cores' counters.
+
+use std::sync::Weak;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::counters::CoreCounters;
+use super::shared::Shared;
+use crate::counter::Histogram;
+use crate::engine;
+use crate::metrics::{Labels, Scrape, Source};
+use crate::protocol::control::StatsGroup;
+
+/// Weak, so that the endpoint's thread does not keep a stopped server's sockets open.
+impl Source for Weak<Shared> {
+    fn collect(&self, scrape: &mut Scrape) {
+        let Some(shared) = self.upgrade() else { return };
+        let mut payload = Vec::new();
+        shared.put_stats(StatsGroup::General, &mut payload);
+        shared.put_stats(StatsGroup::Slabs, &mut payload);
+        scrape.memcached(&payload);
+        let refused = shared.front.counters().map(|core| core.udp_dropped.get());
+        scrape.dropped("stock_udp", "refused", refused.sum());
+
+        store(scrape, &shared.engine.stats());
+        cores(scrape, &shared);
+        for (core, counters) in shared.native.iter().enumerate() {
+            scrape.native_server(core, counters);
+        }
+        for (core, counters) in shared.udp.iter().enumerate() {
+            scrape.counters("udp", &[("core", &core)], counters.entries());
+        }
+        if let Some(dpdk) = &shared.dpdk {
+            scrape.dpdk(dpdk);
+        }
+    }
+
+    fn ready(&self) -> Result<(), String> {
+        let running = self
+            .upgrade()
+            .filter(|shared| !shared.stopping.load(Relaxed));
+        match &running.ok_or("stopping")?.dpdk {
+            Some(dpdk) if !dpdk.status().ports.iter().any(|port| port.link_up) => {
+                Err("no DPDK port has a link".into())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn store(scrape: &mut Scrape, stats: &engine::Stats) {
+    let help = "The share of the index's slots that hold an item.";
+    scrape.gauge(
+        "mica_index_occupancy_ratio",
+        help,
+        &[],
+        stats.index_occupancy(),
+    );
+    let help = "Memory that the index takes.";
+    scrape.gauge("mica_index_bytes", help, &[], stats.index_bytes as f64);
+    let help = "Items evicted to make room in the index.";
+    scrape.counter(
+        "mica_index_evictions_total",
+        help,
+        &[],
+        stats.index_evictions,
+    );
+    let help = "Items copied to a log's tail, to spare them or to clean around them.";
+    scrape.counter("mica_items_moved_total", help, &[], stats.moves);
+
+    let help = "How long evicted items had gone unused.";
+    let buckets = by_powers_of_two(stats.eviction_ages, 1.0);
+    let sum = stats.eviction_age_seconds as f64;
+    scrape.histogram("mica_eviction_age_seconds", help, &[], buckets, sum);
+}
+
+fn cores(scrape: &mut Scrape, shared: &Shared) {
+    for (core, counters) in shared.counters.iter().enumerate() {
+        let (labels, load): (Labels, _) = (&[("core", &core)], &counters.load);
+        let busy_seconds = load.busy_nanoseconds.get() as f64 / 1e9;
+        let help = "Time spent on bursts of requests, estimated from a sample.";
+        scrape.seconds("mica_core_busy_seconds_total", help, labels, busy_seconds);
+        let counts = load
+            .entries()
+            .filter(|entry| matches!(entry.name, "requests" | "bursts" | "handoffs"));
+        scrape.counters("core", labels, counts);
+        scrape.dropped("stock_udp", "not_allowed", load.udp_denied.get());
+    }
+
+    let mut histogram = |name, help, of: fn(&CoreCounters) -> &Histogram, per_unit: f64| {
+        let all = || shared.counters.iter().map(|core| of(core));
+        let bucket = |index: usize| all().map(|one| one.buckets[index].get()).sum();
+        let counts = (0..Histogram::default().buckets.len()).map(bucket);
+        let sum = all().map(|one| one.sum.get()).sum::<u64>() as f64 / per_unit;
+        scrape.histogram(name, help, &[], by_powers_of_two(counts, per_unit), sum);
+    };
+    let help = "How many requests each burst ran.";
+    histogram(
+        "mica_burst_requests",
+        help,
+        |core| &core.burst_requests,
+        1.0,
+    );
+    let help = "From waking for a burst to sending its last reply, for a sample of bursts.";
+    histogram(
+        "mica_burst_duration_seconds",
+        help,
+        |core| &core.burst_microseconds,
+        1e6,
+    );
+}
+
+/// Gives the counts the bounds 1, 2, 4 and so on, over `per_unit`. The last has no bound.
+fn by_powers_of_two(counts: impl IntoIterator<Item = u64>, per_unit: f64) -> Vec<(f64, u64)> {
+    let bounds = (0..).map(|power| 2f64.powi(power) / per_unit);
+    let mut buckets: Vec<_> = bounds.zip(counts).collect();
+    if let Some((bound, _)) = buckets.last_mut() {
+        *bound = f64::INFINITY;
+    }
+    buckets
+}
