@@ -1,0 +1,73 @@
+# A proxy's memcached_* metrics sum its pool, so rules about the store keep to program="micad".
+groups:
+  - name: mica
+    rules:
+      - alert: MicaDown
+        expr: up == 0 and on (job, instance) max_over_time(mica_build_info[1d])
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer scrapes."
+
+      - alert: MicaNodeUnreachable
+        expr: mica_proxy_node_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $labels.node }}, whose keys miss."
+
+      - alert: MicaLinkDown
+        expr: mica_dpdk_link_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "DPDK port {{ $labels.port }} of {{ $labels.instance }} has no link."
+
+      - alert: MicaRefusingConnections
+        expr: rate(memcached_connections_rejected_total[5m]) > 0 and on (job, instance) mica_build_info
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} turns clients away. Raise -c."
+
+      - alert: MicaRefusingWrites
+        expr: rate(memcached_item_no_memory_total[5m]) > 0 and on (job, instance) mica_build_info{program="micad"}
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is out of memory. Raise -m."
+
+      - alert: MicaNearConnectionLimit
+        expr: memcached_current_connections / memcached_max_connections > 0.9 and on (job, instance) mica_build_info
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of -c."
+
+      - alert: MicaEvictingRecentItems
+        expr: histogram_quantile(0.5, rate(mica_eviction_age_seconds_bucket[10m])) < 60
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Most items that {{ $labels.instance }} evicts were used in the last minute. Raise -m."
+
+      - alert: MicaCoreSaturated
+        expr: rate(mica_core_busy_seconds_total[5m]) > 0.8
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Core {{ $labels.core }} of {{ $labels.instance }} is near its limit. Look for hot keys, or raise -t."
+
+      - alert: MicaDroppingPackets
+        expr: rate(mica_dropped_packets_total{reason=~".*_full|no_buffer"}[5m]) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot keep up with UDP: {{ $labels.layer }}, {{ $labels.reason }}."
+
+      - alert: MicaLossyPath
+        expr: rate(mica_proxy_node_retransmissions_total[5m]) / (rate(mica_proxy_node_datagrams_total[5m]) > 1) > 0.02
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} resends {{ $value | humanizePercentage }} of its datagrams to {{ $labels.node }}."
