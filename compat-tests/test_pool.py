@@ -98,7 +98,7 @@ def test_the_file_is_read_again_on_sighup_and_a_bad_one_changes_nothing(lab, nod
 
 
 def test_a_start_without_a_pool_is_refused():
-    assert "--server" in run(program("mica-proxy"), status=64)
+    assert "--server" in run(program("mica-proxy"), status=2)
 
 
 def test_the_proxy_starts_and_serves_while_its_node_is_down(lab):
