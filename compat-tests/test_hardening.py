@@ -13,6 +13,7 @@ import statistics
 import threading
 import time
 from base64 import b64encode
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -50,8 +51,6 @@ def assert_serves_newcomers(server):
 @pytest.mark.parametrize(
     ("opening", "filler", "refusal"),
     [
-        (b"set ", b"k", b"CLIENT_ERROR line too long"),
-        (b"mg k", b" ", b"CLIENT_ERROR line too long"),
         (b"get", b" key", b"CLIENT_ERROR line too long"),
         (b"set k 0 0 2000000000\r\n", b"v", b"SERVER_ERROR object too large"),
         (b"ms k 2000000000\r\n", b"v", b"SERVER_ERROR object too large"),
@@ -61,8 +60,6 @@ def assert_serves_newcomers(server):
         (HEADER.pack(0x80, Opcode.GET, 65535, 0, 0, 0, 65535, 0, 0), b"k", b"Invalid arguments"),
     ],
     ids=[
-        "key",
-        "line",
         "keys",
         "value",
         "meta value",
@@ -84,6 +81,22 @@ def test_input_past_a_limit_is_refused_at_little_cost(server, connection, openin
     assert refusal in connection.reader.read1()
     assert peak_mib(server) < before_mib + 48
     assert_serves_newcomers(server)
+
+
+@pytest.mark.targets("memcached", "micad", "proxy")
+def test_a_line_that_cannot_be_a_command_ends_the_connection(connection):
+    connection.send(b"set " + b"k" * 2100)
+    assert connection.rest() == b""
+
+
+@pytest.mark.flags("-t", 8, front=["-t", 8])
+def test_long_gets_that_together_exceed_the_buffers_are_all_answered(server):
+    def fetch(count):
+        return server.connect().get_many([b"k" * 250] * count + [b"last"])
+
+    server.connect().set(b"last", b"v")
+    with ThreadPoolExecutor(33) as pool:
+        assert list(pool.map(fetch, [40_000] + [5000] * 32)) == [[(b"last", b"v")]] * 33
 
 
 @pytest.mark.parametrize(

@@ -42,11 +42,16 @@ impl Input {
         self.start += bytes;
     }
 
-    /// Whether the next read needs a large buffer. It gets one only once a small one is full, so
-    /// announcing a large value costs nothing.
+    /// Whether the next read needs a large buffer, or a larger one. It gets one only once a small
+    /// one is full, so announcing a large value costs nothing.
     #[inline]
     pub fn wants_large_buffer(&self) -> bool {
-        self.buffer.len() == READ_BYTES && self.bytes().len() == READ_BYTES
+        self.buffer.len() >= READ_BYTES && self.bytes().len() == self.buffer.len()
+    }
+
+    #[inline]
+    pub fn is_large(&self) -> bool {
+        self.buffer.len() > READ_BYTES
     }
 
     /// Where to read to, for a message known to need `need_bytes` in all. Never empty.

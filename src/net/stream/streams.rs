@@ -44,6 +44,8 @@ pub struct Streams {
     clients: Slab<Option<Box<Client>>>,
     datagram_sessions: usize,
     waiting: Waiting,
+    /// The one connection whose long line may grow past the budget, so that some line always ends.
+    overdrawn: Option<usize>,
     context: Context,
     batcher: Batcher,
     spares: Spares,
@@ -63,6 +65,7 @@ impl Streams {
             clients: Slab::new(),
             datagram_sessions: 0,
             waiting: Waiting::default(),
+            overdrawn: None,
             context,
             batcher: Batcher::default(),
             spares,
@@ -365,8 +368,23 @@ impl Streams {
     }
 
     #[inline]
-    fn is_starved(&self, client: &Client) -> bool {
-        client.input.wants_large_buffer() && self.context.over_budget()
+    fn is_starved(&mut self, client: &Client) -> bool {
+        let id = client.session.id();
+        client.input.wants_large_buffer()
+            && self.context.over_budget()
+            && !(client.input.is_large() && *self.overdrawn.get_or_insert(id) == id)
+    }
+
+    /// Gives back an input buffer that holds little, and with it the right to overdraw.
+    #[inline]
+    fn park_input(&mut self, client: &mut Client) {
+        client.input.park(&mut self.spares);
+        if self.overdrawn == Some(client.session.id()) && !client.input.is_large() {
+            self.overdrawn = None;
+            while let Some(id) = self.waiting.memory.pop() {
+                self.waiting.turn.push(id);
+            }
+        }
     }
 
     /// Returns `false` if the connection is broken.
@@ -389,7 +407,7 @@ impl Streams {
 
     #[inline]
     fn park(&mut self, mut client: Box<Client>) {
-        client.input.park(&mut self.spares);
+        self.park_input(&mut client);
         client
             .session
             .charge(client.input.capacity(), &mut self.context);
@@ -402,7 +420,7 @@ impl Streams {
             self.datagram_sessions -= 1;
         }
         client.input.consume(client.input.bytes().len());
-        client.input.park(&mut self.spares);
+        self.park_input(&mut client);
 
         let id = client.session.id();
         if client.session.release(&mut self.context) {
