@@ -30,12 +30,13 @@ def test_statistics_count_what_was_asked(connection):
     cas = connection.ask(b"mg a c")[4:]
     for key in (b"a", b"a", b"absent"):
         connection.ask(b"cas %s 0 0 1 %s\r\n5" % (key, cas))
+    assert connection.stat("total_items") == 3
     for command in (b"incr %s 1", b"decr %s 1", b"touch %s 0", b"delete %s"):
         for key in (b"a", b"absent", b"absent"):
             connection.ask(command % key)
 
     expected = {"cmd_get": 4, "get_hits": 3, "get_misses": 1, "cmd_set": 5, "cmd_touch": 3, "curr_items": 1}
-    expected |= {"cas_hits": 1, "cas_badval": 1, "cas_misses": 1, "total_items": 3, "evictions": 0}
+    expected |= {"cas_hits": 1, "cas_badval": 1, "cas_misses": 1, "evictions": 0}
     for command in ("incr", "decr", "touch", "delete"):
         expected |= {f"{command}_hits": 1, f"{command}_misses": 2}
     after = connection.stats()

@@ -56,7 +56,9 @@ def _set(choose: Choices) -> bytes:
         flags |= _some(choose, 0.3, {b"I": b""})
     if choose.current:
         flags |= _some(choose, 0.2, {b"s": b"", b"N": choose.exptime(), b"E": choose.new_cas()})
-    return _spell(choose, b"ms", key, flags, len(value)) + value + (b"??" if choose.chance(0.02) else b"\r\n")
+    # After a bad block, 1.6.45 gives the number in E to the connection's next classic store.
+    end = b"??" if choose.chance(0.02) and b"E" not in flags else b"\r\n"
+    return _spell(choose, b"ms", key, flags, len(value)) + value + end
 
 
 def _delete(choose: Choices) -> bytes:

@@ -137,7 +137,8 @@ fn set<'a>(
             too_large(flags.key, true, Style::Meta(flags.style))
         }
         Ok((_, flags)) if flags.long_opaque => error(LONG_OPAQUE),
-        Ok((store, flags)) => {
+        Ok((store, mut flags)) => {
+            flags.style.sent_bytes = value_bytes as u32;
             return line.with_block(value_bytes, |value| {
                 value
                     .ok_or(BAD_CHUNK)

@@ -18,6 +18,8 @@ pub struct Style {
     pub(super) base64: bool,
     /// `t` came before any flag that gives an expiry, so an item just created has none to report.
     pub(super) ttl_before_vivify: bool,
+    /// The size of the value that `ms` sent, which `s` reports when nothing is stored.
+    pub(super) sent_bytes: u32,
     /// The letters of the flags to answer, in the order asked, and then zeros.
     echoes: [u8; 8],
     opaque: [u8; MAX_OPAQUE_BYTES],
@@ -137,7 +139,8 @@ impl Style {
             (b'f', Get, Some(item)) => item.flags.into(),
             (b'h', Get, Some(item)) => item.fetched.into(),
             (b'l', Get, Some(item)) => item.idle_seconds.into(),
-            (b'c' | b's', Set, None) => 0,
+            (b'c', Set, None) => 0,
+            (b's', Set, None) => self.sent_bytes.into(),
             _ => return,
         };
         out.extend_from_slice(&[b' ', letter]);

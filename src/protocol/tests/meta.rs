@@ -161,7 +161,7 @@ fn quiet_hides_a_read_that_misses_but_not_a_write() {
             ("mg k v q\r\n", ""),
             ("md k q O1\r\n", "NF O1\r\n"),
             ("ma k q v\r\n", "NF\r\n"),
-            ("ms k 0 q C1 c\r\n\r\n", "NF c0\r\n"),
+            ("ms k 1 q C1 c s\r\nv\r\n", "NF c0 s1\r\n"),
         ],
     );
 }

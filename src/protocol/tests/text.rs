@@ -137,7 +137,7 @@ fn a_malformed_command_gets_one_error() {
             ("set k 0 0 -1\r\n", BAD_FORMAT),
             ("set k 0 0 1\r\nv??", "CLIENT_ERROR bad data chunk\r\n"),
             ("set k x 0 1 noreply\r\nv\r\n", ""),
-            ("delete a b c d e\r\n", BAD_FORMAT),
+            ("delete a b c d e\r\n", "ERROR\r\n"),
             (
                 "gat soon k\r\n",
                 "CLIENT_ERROR invalid exptime argument\r\n",
@@ -177,7 +177,7 @@ fn only_a_retrieval_may_have_a_very_long_line() {
         "CLIENT_ERROR line too long",
     )))];
     let padded = |start: &str, bytes: usize| start.to_owned() + &" ".repeat(bytes);
-    assert_actions(padded("delete k", MAX_LINE_BYTES), &too_long);
+    assert_actions(padded("delete k", MAX_LINE_BYTES), &[Action::Close(None)]);
     assert_actions(
         padded("get k", MAX_LINE_BYTES) + "\r\n",
         &[run("k", Command::Get)],

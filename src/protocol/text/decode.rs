@@ -8,8 +8,8 @@ use crate::protocol::{
     MAX_KEY_BYTES, Message, Phrase, Request, Step, Store, StoreMode, meta,
 };
 
-/// The longest line of any command but a retrieval.
-pub const MAX_LINE_BYTES: usize = 16 << 10;
+/// The longest line of any command but a retrieval. memcached hangs up on a longer one unanswered.
+pub const MAX_LINE_BYTES: usize = 2 << 10;
 
 /// The longest line of a retrieval. It is buffered whole, because its sender may not read until
 /// it has written all of it.
@@ -43,9 +43,8 @@ pub fn decode<'a>(
     key_buffer: &'a mut KeyBuffer,
 ) -> Step<'a> {
     let end = memchr::memchr(b'\n', &input[scanned_bytes..]).map(|at| scanned_bytes + at);
-    if is_too_long(decoder, &input[..end.unwrap_or(input.len())]) {
-        let action = Action::Close(Some(Phrase::line("CLIENT_ERROR line too long")));
-        return Step::Message(Style::PLAIN.message(action), input.len());
+    if let Some(close) = refuse_if_too_long(decoder, &input[..end.unwrap_or(input.len())]) {
+        return Step::Message(Style::PLAIN.message(close), input.len());
     }
     let Some(end) = end else {
         decoder.state = State::Command {
@@ -95,13 +94,17 @@ pub fn decode<'a>(
 }
 
 #[inline]
-fn is_too_long(decoder: &Decoder, line: &[u8]) -> bool {
+fn refuse_if_too_long(decoder: &Decoder, line: &[u8]) -> Option<Action<'static>> {
     const RETRIEVALS: [&[u8]; 4] = [b"get ", b"gets ", b"gat ", b"gats "];
 
-    line.len() > MAX_LINE_BYTES
-        && (line.len() > MAX_GET_LINE_BYTES
-            || decoder.login == Login::Awaited
-            || !RETRIEVALS.iter().any(|name| line.starts_with(name)))
+    if line.len() <= MAX_LINE_BYTES {
+        return None;
+    }
+    if decoder.login == Login::Awaited || !RETRIEVALS.iter().any(|name| line.starts_with(name)) {
+        return Some(Action::Close(None));
+    }
+    let too_long = Phrase::line("CLIENT_ERROR line too long");
+    (line.len() > MAX_GET_LINE_BYTES).then_some(Action::Close(Some(too_long)))
 }
 
 impl<'a> Line<'a> {
@@ -285,7 +288,7 @@ fn delete(line: Line<'_>) -> Step<'_> {
     // Old clients send a hold time, which means nothing any more.
     let command = match words.count() {
         0..=2 => Ok(Command::Delete(Delete::default())),
-        _ => Err(BAD_FORMAT),
+        _ => Err("ERROR"),
     };
     keyed(line, Shape::Deleted, key, command)
 }
