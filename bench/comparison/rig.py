@@ -150,7 +150,7 @@ class Rig:
         return self.report(self.tools.bin_dir / "mica", "bench", kind, "--json", *flags, cpus=cpus)
 
     def report(self, *argv: object, cpus: Sequence[int] = ()) -> Report:
-        """Runs a program that ends by printing a JSON object."""
+        """Runs a program that prints a JSON object on one line."""
         words = _pinned(argv, cpus or self.client_cpu)
         try:
             done = subprocess.run(words, capture_output=True, text=True, timeout=RUN_SECONDS + self.seconds)
@@ -158,7 +158,8 @@ class Rig:
             raise Failure(str(error)) from None
         if done.returncode:
             raise Failure(f"{' '.join(words)} failed:\n{done.stderr[-2000:]}")
-        report: Report = json.loads(done.stdout.splitlines()[-1])
+        # DPDK writes its own lines to standard output.
+        report: Report = json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
         return report
 
     def provenance(self, section: str) -> str:

@@ -54,8 +54,11 @@ impl Keys {
 /// foreign, torn or shuffled value fails [`is_value`].
 #[inline]
 pub fn put_value(number: u32, value_bytes: usize, out: &mut Vec<u8>) {
-    let end = out.len() + value_bytes;
-    out.extend((0..value_bytes.div_ceil(8)).flat_map(|place| word(number, place).to_le_bytes()));
+    let (start, end) = (out.len(), out.len() + value_bytes);
+    out.resize(start + value_bytes.next_multiple_of(8), 0);
+    for (place, bytes) in out[start..].as_chunks_mut().0.iter_mut().enumerate() {
+        *bytes = word(number, place).to_le_bytes();
+    }
     out.truncate(end);
 }
 

@@ -148,7 +148,12 @@ impl Common {
 
     fn client(&self) -> Result<Client, Failure> {
         // A client would start with an empty pool, but here a name that fails is the news.
-        self.source()?.resolve()?;
+        // The file is left to the client, since a pipe can be read only once.
+        let mut flags = self.source()?.clone();
+        flags.file = None;
+        if !flags.is_empty() {
+            flags.resolve()?;
+        }
         let mut builder = Client::builder().source(self.source.clone());
         if let Some(timeout) = self.timeout {
             builder = builder.timeout(timeout);
