@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::Directory;
 use crate::engine::Mode;
-use crate::protocol::{Command, Control, Request};
+use crate::protocol::{Command, Request};
 
 /// Which cores a client sends to. All but the default give up the order of requests in flight.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,14 +35,7 @@ impl Steering {
 /// The core that can run `request` in every mode.
 #[inline]
 pub(super) fn owner(directory: &Directory, request: &Request<'_>) -> usize {
-    let partition = match request.command {
-        Command::Control(Control::Dump(cursor)) => cursor.partition.into(),
-        _ => request.hash.partition(directory.partitions()),
-    };
-    directory
-        .owners
-        .get(partition)
-        .map_or(0, |&core| core.into())
+    directory.owners[request.partition(directory.partitions())].into()
 }
 
 /// Where `core` listens, on the node whose directory is at `node`.

@@ -166,8 +166,11 @@ impl Channels {
 
     pub fn expire(&mut self, now: Instant) -> Option<Instant> {
         if now >= self.next_sweep? {
-            for slot in self.by_age(|_| false) {
-                let idle = now - self.slots[slot].last_used;
+            for slot in 0..self.slots.capacity() {
+                let Some(channel) = self.slots.get(slot) else {
+                    continue;
+                };
+                let idle = now - channel.last_used;
                 if idle >= wire::CHANNEL_LIFETIME {
                     self.counters.channels_expired.increment();
                     self.close(slot, None);

@@ -38,11 +38,6 @@ impl ServerConfig {
             secret: crate::native::random_secret(),
         }
     }
-
-    #[inline]
-    pub(super) fn allows(&self, peer: IpAddr) -> bool {
-        is_allowed(&self.allow, peer)
-    }
 }
 
 /// Whether `peer` is in one of `networks`. An empty list allows everyone.

@@ -109,7 +109,7 @@ impl Server {
         &Datagram { ref route, payload }: &Datagram<'a>,
         outbox: &mut Outbox,
     ) -> Option<(usize, Turn<'a>)> {
-        if !self.config.allows(route.peer.ip()) {
+        if !is_allowed(&self.config.allow, route.peer.ip()) {
             self.counters.dropped_not_allowed.increment();
             return None;
         }

@@ -1,7 +1,6 @@
 //! One node as a client sees it: its health, its directory and a channel to each of its cores.
-//!
-//! When a channel is lost, only what certainly did not run, and reads that no write can have
-//! passed, go on to another. The rest fail, and say whether they may have been applied.
+
+mod dispatch;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -9,18 +8,15 @@ use std::time::Instant;
 
 use super::channel::{Broken, Channel, Link};
 use super::prober::Prober;
-use super::requests::{Course, Fate, Job, Requests};
+use super::requests::{Course, Job, Requests};
 use super::round_trip::RoundTrip;
 use super::{Health, NodeCounters, Shared};
 use crate::native::directory::Page;
-use crate::native::request_direction::{address_of_core, core_of_port, owner};
+use crate::native::request_direction::{address_of_core, core_of_port};
 use crate::native::wire::{self, Part, ToClient};
-use crate::native::{Directory, keyed_hash, packet};
+use crate::native::{Directory, keyed_hash};
 use crate::protocol::datagram::{Outbox, Route};
-use crate::protocol::{Command, Delete, Reply, Request, Status, StoreMode};
-
-/// A request fails once this many channels were lost with it.
-const MAX_LOSSES: u8 = 8;
+use crate::protocol::{Reply, Request, Status};
 
 /// How much longer than the largest item a reply may be: statistics and dumps are not items.
 const MAX_CONTROL_REPLY_BYTES: usize = 16 << 20;
@@ -192,70 +188,6 @@ impl<T> Node<T> {
     }
 
     #[inline]
-    fn dispatch(
-        &mut self,
-        request: &Request<'_>,
-        room_bytes: usize,
-        mut job: Job<T>,
-        shared: &mut Shared<T>,
-    ) {
-        let Some(directory) = &self.directory else {
-            return match self.health {
-                Health::Down => self.fail(job, Status::Unavailable, shared),
-                _ => self.waiting.push(request, room_bytes, job),
-            };
-        };
-        if let Command::Store(store) = request.command
-            && store.value.len() > directory.max_item_bytes
-        {
-            // As in memcached, a set that is too large leaves no old value to be read.
-            if store.mode != StoreMode::Set || store.compare_cas.is_some() {
-                return self.fail(job, Status::TooLarge, shared);
-            }
-            let delete = Request {
-                command: Command::Delete(Delete::default()),
-                ..*request
-            };
-            job.course = Course::TooLarge;
-            return self.channels[owner(directory, request)]
-                .requests
-                .push(&delete, room_bytes, job);
-        }
-        let spreads = shared
-            .config
-            .steering
-            .spreads(directory.mode, &request.command);
-        let core = if spreads && job.course == Course::Free {
-            self.next_core = (self.next_core + 1) % self.channels.len();
-            self.next_core
-        } else {
-            job.course = if job.course == Course::Free {
-                Course::Owner
-            } else {
-                job.course
-            };
-            owner(directory, request)
-        };
-        self.channels[core].requests.push(request, room_bytes, job);
-    }
-
-    fn redispatch(&mut self, job: Job<T>, packet: &[u8], shared: &mut Shared<T>) {
-        match packet::decode_request(packet) {
-            Some((request, room_bytes)) => self.dispatch(&request, room_bytes, job, shared),
-            None => self.fail(job, Status::Invalid, shared),
-        }
-    }
-
-    fn fail(&self, job: Job<T>, status: Status, shared: &mut Shared<T>) {
-        match status {
-            Status::Unavailable => self.counters.unavailable.increment(),
-            Status::Unknown => self.counters.unknown.increment(),
-            _ => {}
-        }
-        shared.failed.push((job.ticket, status));
-    }
-
-    #[inline]
     fn read_part(
         &mut self,
         now: Instant,
@@ -400,49 +332,5 @@ impl<T> Node<T> {
         self.counters
             .round_trip_nanoseconds
             .set(self.round_trip.smoothed().as_nanos() as u64);
-    }
-
-    /// Leaves the directory and every channel behind.
-    fn enter(&mut self, now: Instant, health: Health, shared: &mut Shared<T>) {
-        (self.directory, self.health) = (None, health);
-        self.counters.up.set(0);
-        let mut queues = vec![std::mem::take(&mut self.waiting)];
-        queues.extend(
-            self.channels
-                .drain(..)
-                .map(|mut channel| channel.reset(now)),
-        );
-        for requests in queues {
-            self.salvage(requests, None, true, shared);
-        }
-    }
-
-    fn lose_channel(
-        &mut self,
-        now: Instant,
-        core: usize,
-        executed: Option<u64>,
-        repeat: bool,
-        shared: &mut Shared<T>,
-    ) {
-        self.counters.channels_lost.increment();
-        let requests = self.channels[core].reset(now);
-        self.salvage(requests, executed, repeat, shared);
-    }
-
-    fn salvage(
-        &mut self,
-        requests: Requests<T>,
-        executed: Option<u64>,
-        repeat: bool,
-        shared: &mut Shared<T>,
-    ) {
-        requests.disband(executed, |job, packet, fate| match fate {
-            Fate::Repeatable if repeat && job.losses < MAX_LOSSES => {
-                self.redispatch(job, packet, shared)
-            }
-            Fate::Repeatable | Fate::Passed => self.fail(job, Status::Unavailable, shared),
-            Fate::InDoubt => self.fail(job, Status::Unknown, shared),
-        });
     }
 }
