@@ -4,8 +4,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::{Duration, Instant};
 
 use super::network::Network;
-use super::port::Port;
-use crate::net::dpdk::Status;
+use crate::net::dpdk::{PortStatus, Status};
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// Each step of memif's handshake waits for a look.
@@ -17,7 +16,7 @@ pub struct Monitor(Vec<Link>);
 
 #[derive(Clone, Default)]
 struct Link {
-    up: bool,
+    status: PortStatus,
     announce_at: Option<Instant>,
 }
 
@@ -30,31 +29,35 @@ impl Monitor {
     pub fn look(&mut self, network: &Network) -> Duration {
         let now = Instant::now();
         let mut pause = INTERVAL;
-        let ports: Vec<_> = network.ports.iter().map(Port::status).collect();
-        for ((port, status), link) in network.ports.iter().zip(&ports).zip(&mut self.0) {
-            let name = &status.name;
-            if status.link_up && !link.up {
+        for (port, link) in network.ports.iter().zip(&mut self.0) {
+            let mut status = port.status();
+            // memif reports zeros while it has no peer, and its counts again once it has one.
+            status.received = status.received.max(link.status.received);
+            status.sent = status.sent.max(link.status.sent);
+
+            let (name, was_up) = (&status.name, link.status.link_up);
+            if status.link_up && !was_up {
                 log::info!("DPDK port {name}: the link is up");
                 network.neighbors.lock().expect("no holder panics").clear();
                 port.announce.store(true, Relaxed);
                 link.announce_at = Some(now + ANNOUNCE_AGAIN_AFTER);
-            } else if !status.link_up && link.up {
+            } else if !status.link_up && was_up {
                 log::warn!("DPDK port {name}: the link is down");
                 link.announce_at = None;
             }
-            link.up = status.link_up;
+            link.status = status;
 
             if link.announce_at.take_if(|at| *at <= now).is_some() {
                 port.announce.store(true, Relaxed);
             }
-            if port.is_memif && !link.up {
+            if port.is_memif && !link.status.link_up {
                 pause = MEMIF_CONNECT_INTERVAL;
             }
         }
 
         let (free_buffers, buffers) = network.count_buffers();
         *network.status.lock().expect("no holder panics") = Status {
-            ports,
+            ports: self.0.iter().map(|link| link.status.clone()).collect(),
             buffers,
             free_buffers,
         };
