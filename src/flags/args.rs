@@ -49,7 +49,7 @@ pub struct CommonArgs {
     pub threads: u16,
 
     /// Most clients at once
-    #[arg(short, long, value_name = "COUNT", default_value_t = 1024, value_parser = value_parser!(u32).range(1..), allow_negative_numbers = true, help_heading = "Limits")]
+    #[arg(short, long, value_name = "COUNT", default_value_t = 1024, value_parser = values::count, allow_negative_numbers = true, help_heading = "Limits")]
     pub conn_limit: u32,
 
     /// Largest item, from 1k to 1024m
@@ -57,7 +57,7 @@ pub struct CommonArgs {
     pub max_item_size: usize,
 
     /// Commands that one client may run before others get a turn
-    #[arg(short = 'R', long, value_name = "COUNT", default_value_t = 1024, value_parser = value_parser!(u32).range(1..), help_heading = "Limits")]
+    #[arg(short = 'R', long, value_name = "COUNT", default_value_t = 1024, value_parser = values::count, help_heading = "Limits")]
     pub max_reqs_per_event: u32,
 
     /// Make text clients log in; the file has user:password lines

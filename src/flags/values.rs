@@ -51,6 +51,11 @@ pub fn socket_address(text: &str) -> Result<SocketAddr, String> {
     Ok(addresses.min_by_key(SocketAddr::is_ipv6).ok_or(advice)?)
 }
 
+pub fn count(text: &str) -> Result<u32, &'static str> {
+    let count = text.parse().ok().filter(|&count| count > 0);
+    count.ok_or("expected a whole number above 0")
+}
+
 pub fn file_mode(text: &str) -> Result<u32, &'static str> {
     let mode = u32::from_str_radix(text, 8).ok();
     mode.filter(|&mode| mode <= 0o777)

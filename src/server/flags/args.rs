@@ -53,7 +53,7 @@ pub struct Args {
     )]
     pub udp_port: Option<Port>,
 
-    /// Serve native clients and mica-proxy on this UDP port and the next one for each thread
+    /// Serve native clients and mica-proxy on UDP: this port, and one more for each thread
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..), help_heading = "Listening")]
     pub native_port: Option<u16>,
 
@@ -70,12 +70,12 @@ pub struct Args {
     pub mode: Option<Mode>,
 
     /// Which item leaves when memory is full
-    #[arg(long, value_name = "POLICY", help_heading = "Engine")]
-    pub eviction: Option<Eviction>,
+    #[arg(long, value_name = "POLICY", default_value_t, help_heading = "Engine")]
+    pub eviction: Eviction,
 
     /// What a full bucket of the index does
-    #[arg(long, value_name = "KIND", help_heading = "Engine")]
-    pub index: Option<IndexKind>,
+    #[arg(long, value_name = "KIND", default_value_t, help_heading = "Engine")]
+    pub index: IndexKind,
 
     /// Keep each worker on one CPU, from a list such as 2-5 or else from all
     #[arg(long, value_name = "CPUS", value_parser = values::cpu_list, help_heading = "Engine")]
