@@ -92,7 +92,7 @@ pub struct CommonArgs {
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = values::socket_address, help_heading = "Monitoring")]
     pub metrics: Option<SocketAddr>,
 
-    /// Log more; -vv logs more still
+    /// Also log connections and their errors
     #[arg(short, long, action = ArgAction::Count, help_heading = "Monitoring")]
     pub verbose: u8,
 

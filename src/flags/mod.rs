@@ -65,6 +65,9 @@ impl CommonArgs {
     pub fn resolve(&self, default_host: Host) -> Result<Common, String> {
         let mut extended = Extended::parse(&self.extended)?;
         let mut notices = std::mem::take(&mut extended.notices);
+        if self.verbose > 1 {
+            notices.push("-vv logs no more than -v: the watch command shows requests".into());
+        }
         let tls = self.tls(&extended, &mut notices)?;
         let listen = self.listen(default_host, tls.as_ref(), &mut notices)?;
         Ok(Common {

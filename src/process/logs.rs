@@ -24,13 +24,12 @@ pub fn start(verbosity: u32) {
     set_verbosity(verbosity);
 }
 
-/// 0 logs errors, warnings and the start and stop; 1 adds `debug`; 2 and above add `trace`.
+/// 0 logs errors, warnings and the start and stop; anything more adds `debug`.
 pub fn set_verbosity(verbosity: u32) {
     VERBOSITY.store(verbosity, Relaxed);
     log::set_max_level(match verbosity {
         0 => LevelFilter::Info,
-        1 => LevelFilter::Debug,
-        _ => LevelFilter::Trace,
+        _ => LevelFilter::Debug,
     });
 }
 

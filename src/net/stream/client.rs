@@ -86,7 +86,7 @@ impl Client {
                 if socket.is_handshaking() {
                     context.counters().ssl_handshake_errors.increment();
                 }
-                log::debug!("connection {}: {error}", socket.descriptor());
+                crate::log_limited!(Debug, "connection {}: {error}", socket.descriptor());
                 self.ended = true;
             }
         }

@@ -224,7 +224,7 @@ impl Front {
     }
 
     fn announce(&self, event: &str, open: &Open) {
-        log::debug!("{event} {} from {}", open.descriptor, open.peer);
+        crate::log_limited!(Debug, "{event} {} from {}", open.descriptor, open.peer);
         let Some(watchers) = self.watchers() else {
             return;
         };

@@ -53,6 +53,7 @@ fn getopts_habits_hold() {
     assert_eq!((common.process.verbosity, common.threads), (3, 2));
     assert!(common.process.daemon && engine.store && !engine.cas);
     assert_eq!(common.listen.endpoints.len(), 3);
+    assert!(common.notices[0].starts_with("-vv logs no more"));
 }
 
 #[test]
