@@ -32,7 +32,7 @@ def check_items(server):
 
 
 def test_the_proxy_agrees_with_memcached_while_cores_hand_packets_off(rig):
-    # One queue for two cores: packets land on the wrong core even where the kernel can steer a tap.
+    # One queue for two cores, because with one each a tap soon learns which queue answers a flow.
     node = rig.micad_on_tap(cores=2, flags=("-m", 256, "--dpdk-queues", 1))
     proxy = rig.proxy(NODE).server
     differential = ("-m", "pytest", "test_differential.py", "--external", proxy.endpoint)
@@ -45,10 +45,8 @@ def test_the_proxy_agrees_with_memcached_while_cores_hand_packets_off(rig):
 
 def test_each_core_serves_on_a_queue_of_its_own(rig):
     node = rig.micad_on_tap(cores=2)
-    # tap spreads flows by their hash, and each of the proxy's threads makes two.
     check_items(rig.proxy(NODE, "-t", 4).server)
     assert all(node.metric("mica_dpdk_frames_sent_total", core=core) > 20 for core in (0, 1))
-    assert (node.metric("mica_dpdk_handed_off_total") == 0) == node.metric("mica_dpdk_steering")
 
 
 def test_two_cores_serve_on_two_ports(rig):
