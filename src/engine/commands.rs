@@ -1,7 +1,7 @@
 //! What each command means. The answers are memcached's.
 
 use super::clock::{Deadline, Now};
-use super::index::{Address, Location};
+use super::index::{Address, Location, Slot};
 use super::partition::{Context, Found, Partition};
 use super::record::{Marks, Record};
 use crate::protocol::{
@@ -125,13 +125,23 @@ impl<'a> Call<'a> {
         }
 
         let record = &mut found.record;
+        let old_deadline = record.deadline;
         if let Some(expiry) = fetch.touch {
             record.deadline = self.deadline(expiry);
             self.partition.reaper.expect(record.deadline);
         }
+        let deadline = |before_touch| {
+            if before_touch {
+                old_deadline
+            } else {
+                record.deadline
+            }
+        };
         let mut item = record.describe(self.partition.now);
+        item.ttl_seconds = deadline(fetch.ttl_before_touch).seconds_left(self.partition.now);
+        let judged = deadline(fetch.recache_before_touch);
         let expires_soon = (fetch.recache)
-            .is_some_and(|soon| soon != Expiry::Never && record.deadline < self.deadline(soon));
+            .is_some_and(|soon| soon != Expiry::Never && judged < self.deadline(soon));
         item.won = fetch.lease && !item.leased && (item.stale || expires_soon);
         record.marks.set(Marks::LEASED, item.leased || item.won);
         if fetch.peek {
@@ -151,7 +161,7 @@ impl<'a> Call<'a> {
         if let Some(refusal) = self.refusal(0, 0) {
             return Ok(refusal.into());
         }
-        let deadline = self.deadline(fetch.touch.unwrap_or(expiry));
+        let deadline = self.deadline(expiry);
         let mut record = self.draft(0, deadline, fetch.new_cas);
         let item = Item {
             won: true,
@@ -191,7 +201,7 @@ impl<'a> Call<'a> {
                 return Ok(Status::NotStored.into());
             }
             (StoreMode::Append | StoreMode::Prepend, _, Some(old)) => {
-                return self.join(store, &old);
+                return self.join(store, old.slot, old.at);
             }
             (StoreMode::Append | StoreMode::Prepend, _, None) if store.vivify => {}
             (StoreMode::Append | StoreMode::Prepend, _, None) => {
@@ -211,7 +221,7 @@ impl<'a> Call<'a> {
             marks,
             ..self.draft(store.flags, deadline, store.new_cas)
         };
-        let item = self.write(old.as_ref(), record, store.value)?;
+        let item = self.write(old, record, store.value)?;
         Ok(Outcome::ok(item, Source::None))
     }
 
@@ -227,7 +237,13 @@ impl<'a> Call<'a> {
     }
 
     #[inline(never)]
-    fn join(&mut self, store: &Store<'_>, old: &Found) -> Result<Outcome, OutOfMemory> {
+    fn join(
+        &mut self,
+        store: &Store<'_>,
+        slot: Slot,
+        at: Location,
+    ) -> Result<Outcome, OutOfMemory> {
+        let old = &self.partition.found(slot, at);
         let cas = store.compare_cas.filter(|&cas| cas != 0);
         if self.partition.has_cas() && cas.is_some_and(|cas| cas != old.record.cas) {
             return Ok(Status::Exists.into());
@@ -305,7 +321,8 @@ impl<'a> Call<'a> {
                 Err(status) => return Ok(status.into()),
             },
         };
-        if let Some(expiry) = change.touch {
+        let old_deadline = record.deadline;
+        if let Some(expiry) = change.touch.filter(|_| old.is_some()) {
             record.deadline = self.deadline(expiry);
         }
         self.context.scratch.clear();
@@ -313,10 +330,11 @@ impl<'a> Call<'a> {
         if let Some(refusal) = self.refusal(self.context.scratch.len(), record.flags) {
             return Ok(refusal.into());
         }
-        let item = Item {
-            created: old.is_none(),
-            ..self.write_scratch(old.as_ref(), record)?
-        };
+        let mut item = self.write_scratch(old.as_ref(), record)?;
+        item.created = old.is_none();
+        if change.ttl_before_touch {
+            item.ttl_seconds = old_deadline.seconds_left(self.partition.now);
+        }
         Ok(Outcome::ok(item, Source::Scratch))
     }
 
@@ -342,7 +360,8 @@ impl<'a> Call<'a> {
         let found = self.partition.find(self.address, self.key)?;
         if found.record.deadline.has_passed(self.partition.now) {
             self.partition.counters.get_expired.add(is_read.into());
-            self.partition.remove_expired(self.context, found);
+            self.partition
+                .remove_expired(self.context, found.slot, found.at);
             return None;
         }
         Some(found)
@@ -374,7 +393,7 @@ impl<'a> Call<'a> {
     #[inline(always)]
     fn draft(&mut self, flags: u32, deadline: Deadline, cas: Option<u64>) -> Record {
         Record {
-            key_bytes: self.key.len() as u8,
+            key_bytes: self.key.len() as u32,
             marks: Marks::NONE,
             value_bytes: 0,
             flags,
@@ -387,7 +406,7 @@ impl<'a> Call<'a> {
     #[inline(always)]
     fn write(
         &mut self,
-        old: Option<&Found>,
+        old: Option<Found>,
         mut record: Record,
         value: &[u8],
     ) -> Result<Item, OutOfMemory> {
@@ -396,9 +415,9 @@ impl<'a> Call<'a> {
             Some(old) => {
                 let frequency = self.partition.policy.raised(old.record.marks.frequency());
                 record.marks.set_frequency(frequency);
-                self.partition.replace(old, &record, self.key, value)
+                self.partition.replace(&old, &record, self.key, value)
             }
-            None => (self.partition).insert(self.context, self.address, &record, self.key, value),
+            None => (self.partition).insert(self.context, self.address, record, self.key, value),
         };
         stored
             .then(|| record.describe(self.partition.now))
@@ -407,7 +426,7 @@ impl<'a> Call<'a> {
 
     fn write_scratch(&mut self, old: Option<&Found>, record: Record) -> Result<Item, OutOfMemory> {
         let value = std::mem::take(&mut self.context.scratch);
-        let written = self.write(old, record, &value);
+        let written = self.write(old.copied(), record, &value);
         self.context.scratch = value;
         written
     }

@@ -9,6 +9,7 @@ use super::memory::WORD_BYTES;
 use super::partition::{Context, Found, Partition};
 use super::record::{KeyBuffer, Marks, Record};
 use super::storage::{MAIN, SMALL};
+use super::vector::prefetch;
 use crate::protocol::{Item, control::DumpPage};
 
 /// As in memcached, a plain get does not refresh an access time that is younger than this.
@@ -82,12 +83,13 @@ impl Partition {
         found.record.accessed = self.now;
         self.save_header(found);
         if self.policy.moves_on_read() {
-            found.at = self.refresh(*found);
+            found.at = self.refresh(found.slot, found.at);
         }
     }
 
     #[inline(never)]
-    fn refresh(&mut self, found: Found) -> Location {
+    fn refresh(&mut self, slot: Slot, at: Location) -> Location {
+        let found = self.found(slot, at);
         let (log, words) = (&self.storage.logs[MAIN], found.record.words());
         let behind_words = log.tail() - (found.at.offset + words);
         let tolerated_words = match self.policy {
@@ -166,7 +168,11 @@ impl Partition {
                     }
                     Some(record) if is_spared(goal, log, &record) => {
                         let address = self.address_at(at, &record);
-                        self.index.view().prefetch(address);
+                        self.index
+                            .view()
+                            .lines(address)
+                            .into_iter()
+                            .for_each(prefetch);
                         moves[count] = (offset, address);
                         count += 1;
                     }

@@ -6,11 +6,12 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::clock::{Deadline, Now};
 use super::commands::{Call, OutOfMemory, Outcome};
-use super::index::{Address, Location};
+use super::index::{Address, Location, Secret};
 use super::maintenance::Chores;
 use super::memory::WORD_BYTES;
 use super::optimistic::{COPY_WORDS, CopyBuffer, Glimpse};
 use super::partition::{Context, Partition, PartitionView};
+use super::prefetch::Prefetcher;
 use super::record::Record;
 use super::room::Debt;
 use super::{Engine, Eviction, Mode};
@@ -32,11 +33,12 @@ pub struct Core {
     pub(super) chores: Chores,
     // The engine's, one pointer nearer.
     views: Arc<[PartitionView]>,
-    secret: u64,
+    secret: Secret,
     policy: Eviction,
     /// Present if this core reads partitions that it does not hold.
     copy: Option<Box<CopyBuffer>>,
     page: Vec<u8>,
+    prefetcher: Prefetcher,
 }
 
 /// How one core reaches one partition.
@@ -58,13 +60,15 @@ impl Executor for Core {
     #[inline(always)]
     fn prefetch_bucket(&self, hash: KeyHash) {
         let view = &self.views[hash.partition(self.views.len())];
-        view.index.prefetch(Address::new(hash, self.secret));
+        self.prefetcher
+            .want_buckets(view, Address::new(hash, self.secret));
     }
 
     #[inline(always)]
     fn prefetch_item(&self, hash: KeyHash) {
         let view = &self.views[hash.partition(self.views.len())];
-        view.prefetch_item(Address::new(hash, self.secret));
+        self.prefetcher
+            .want_item(view, Address::new(hash, self.secret));
     }
 
     #[inline]
@@ -74,6 +78,7 @@ impl Executor for Core {
         room_bytes: usize,
         answer: impl FnOnce(&Reply<'_>),
     ) {
+        self.prefetcher.tick();
         let mut answer = Some(answer);
         let mut answer = |reply: &Reply<'_>| answer.take().expect("one answer")(reply);
         match &request.command {
@@ -95,11 +100,12 @@ impl Core {
             debt: Debt::default(),
             chores: Chores::default(),
             views: Arc::clone(&engine.views),
-            secret: config.secret,
+            secret: Secret::new(config.secret),
             policy: config.policy(),
             copy: (config.is_concurrent() && !config.eviction.moves_on_read())
                 .then(|| Box::new([[0; WORD_BYTES]; COPY_WORDS])),
             page: Vec::new(),
+            prefetcher: Prefetcher::new(),
         }
     }
 
@@ -209,9 +215,8 @@ impl Core {
         match &request.command {
             _ if matches!(self.access[number], Access::Foreign) => {}
             Command::Store(store) => self.prepare_for(store.value.len()),
-            // It reports marks that other cores' reads may have earned.
-            Command::Fetch(_) => self.count_remote_reads(),
-            _ => {}
+            // These report marks, which other cores' reads may have earned.
+            _ => self.count_remote_reads(),
         }
         let mut has_scavenged = false;
         loop {

@@ -5,8 +5,8 @@
 
 use super::clock::Deadline;
 use super::eviction::Goal;
-use super::index::Location;
-use super::partition::{Context, Found, Partition};
+use super::index::{Location, Slot};
+use super::partition::{Context, Partition};
 use super::storage::{MAIN, SMALL};
 
 const SLICE_RECORDS: usize = 256;
@@ -98,7 +98,7 @@ impl Partition {
             match record {
                 Some(record) if record.deadline.has_passed(self.now) => {
                     let slot = self.slot_of(self.address_at(at, &record), at);
-                    self.remove_expired(context, Found { slot, at, record });
+                    self.remove_expired(context, slot, at);
                 }
                 Some(record) => self.reaper.earliest = self.reaper.earliest.min(record.deadline),
                 None => {}
@@ -113,7 +113,8 @@ impl Partition {
     }
 
     #[inline(never)]
-    pub fn remove_expired(&mut self, context: &mut Context, found: Found) {
+    pub fn remove_expired(&mut self, context: &mut Context, slot: Slot, at: Location) {
+        let found = self.found(slot, at);
         self.counters.count_expired(&found.record);
         self.remove(context, &found);
     }

@@ -17,11 +17,14 @@ mod maintenance;
 mod memory;
 mod optimistic;
 mod partition;
+mod prefetch;
 mod record;
 mod room;
 mod segregated_fits;
 mod stats;
 mod storage;
+#[cfg(test)]
+mod tests;
 mod vector;
 mod version;
 

@@ -1,15 +1,14 @@
-//! Reading a partition without holding it: the prefetch stages, and optimistic gets.
+//! Reading a partition without holding it: optimistic gets.
 //!
 //! Anything loaded here may be garbage until it has been validated. It is used only to pick further
 //! loads, which are safe at any offset, and a length only after a check against the buffer.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::Acquire;
 
 use super::index::{Address, Horizon, Location, Shape};
 use super::memory::WORD_BYTES;
 use super::partition::PartitionView;
 use super::record::Record;
-use super::vector::prefetch;
 use super::version;
 
 /// Longer values are left to the partition's holder, who need not copy them twice.
@@ -27,19 +26,6 @@ pub enum Glimpse<'a> {
 }
 
 impl PartitionView {
-    #[inline(always)]
-    pub fn prefetch_item(&self, address: Address) {
-        let probe = self.index.probe(self.index.shape(), address);
-        let reach_bytes = self.notices.reach_bytes.load(Relaxed) as usize;
-        if let Some((_, entry)) = self.index.candidates(&probe, || false).next() {
-            // A log's table is a ring, so the low bits of an offset are all that it needs.
-            let word = self.logs[entry.log()].words.word(entry.0);
-            prefetch(word, 0);
-            prefetch(word, reach_bytes / 2);
-            prefetch(word, reach_bytes);
-        }
-    }
-
     /// Looks a key up, and copies its value if `wants_value` says so of its record.
     #[inline(always)]
     pub fn glimpse<'a>(

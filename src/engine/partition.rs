@@ -12,7 +12,7 @@ use super::circular_log::LogView;
 use super::clock::Now;
 use super::eviction::EvictionReports;
 use super::expiry::Reaper;
-use super::index::{Address, Index, IndexView, Location, Slot};
+use super::index::{Address, Index, IndexView, Location, Secret, Slot};
 use super::memory::{Pool, WORD_BYTES};
 use super::record::{KeyBuffer, Record};
 use super::stats::Counters;
@@ -35,7 +35,7 @@ pub struct Partition {
     pub partitions: usize,
     notices: Arc<CachePadded<Notices>>,
     epoch: u32,
-    secret: u64,
+    secret: Secret,
     /// The last CAS given out, or `None` if CAS is turned off.
     last_cas: Option<u64>,
 }
@@ -94,7 +94,7 @@ impl Partition {
             partitions: config.partitions(),
             notices: Arc::default(),
             epoch: 0,
-            secret: config.secret,
+            secret: Secret::new(config.secret),
             last_cas: config.cas.then_some(number as u64),
         }
     }
@@ -146,6 +146,16 @@ impl Partition {
     pub fn slot_of(&self, address: Address, at: Location) -> Slot {
         let slot = self.index.slot_of(address, at, &self.storage.horizon());
         slot.expect("every record has an entry at its key's address")
+    }
+
+    /// Reads an item again. Rare paths do this, so that the usual one can keep it in registers.
+    #[inline]
+    pub fn found(&self, slot: Slot, at: Location) -> Found {
+        Found {
+            slot,
+            at,
+            record: self.storage.record(at),
+        }
     }
 
     /// The key's item, even if it has expired.
@@ -209,10 +219,11 @@ impl Partition {
         &mut self,
         context: &mut Context,
         address: Address,
-        record: &Record,
+        record: Record,
         key: &[u8],
         value: &[u8],
     ) -> bool {
+        let record = &record;
         let horizon = self.storage.horizon();
         let proven = self.is_proven(address, &horizon);
         let slot = match self.index.vacancy(address, &horizon) {
@@ -251,7 +262,7 @@ impl Partition {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn append(
         &mut self,
         log: usize,

@@ -28,10 +28,11 @@ const EXTRAS: u64 = HAS_FLAGS | HAS_HIGH_CAS | HAS_LONG_VALUE;
 /// Room for any key that a header can describe.
 pub type KeyBuffer = [[u8; WORD_BYTES]; 32];
 
-/// All of a record but its key and value.
+/// All of a record but its key and value. No field is narrower than 32 bits, because copying such a
+/// struct just after filling it stalls the processor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
-    pub key_bytes: u8,
+    pub key_bytes: u32,
     pub marks: Marks,
     pub value_bytes: u32,
     pub flags: u32,
@@ -60,8 +61,8 @@ impl Record {
     #[inline(always)]
     fn decode(view: &View, offset: u64, [first, second]: [u64; 2]) -> Self {
         let mut record = Self {
-            key_bytes: first as u8,
-            marks: Marks((first >> 8) as u8 & Marks::ALL),
+            key_bytes: u32::from(first as u8),
+            marks: Marks((first >> 8) as u32 & Marks::ALL),
             value_bytes: u32::from((first >> 16) as u16),
             flags: 0,
             deadline: Deadline((first >> 32) as u32),
@@ -137,7 +138,7 @@ impl Record {
     }
 
     pub fn key<'a>(&self, view: &View, offset: u64, buffer: &'a mut KeyBuffer) -> &'a [u8] {
-        let bytes = usize::from(self.key_bytes);
+        let bytes = self.key_bytes as usize;
         let words = &mut buffer[..bytes.div_ceil(WORD_BYTES)];
         view.reader(offset + HEADER_WORDS).fill(words);
         &words.as_flattened()[..bytes]
@@ -209,15 +210,15 @@ pub fn filler_words(first: u64) -> Option<u64> {
 
 /// How often an item has been used lately (two bits), and what meta commands report.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Marks(u8);
+pub struct Marks(u32);
 
 impl Marks {
     pub const NONE: Self = Self(0);
     pub const FETCHED: Self = Self(1 << 2);
     pub const STALE: Self = Self(1 << 3);
     pub const LEASED: Self = Self(1 << 4);
-    const FREQUENCY: u8 = 0b11;
-    const ALL: u8 = 0b1_1111;
+    const FREQUENCY: u32 = 0b11;
+    const ALL: u32 = 0b1_1111;
 
     #[inline(always)]
     pub fn has(self, mark: Self) -> bool {
@@ -231,12 +232,12 @@ impl Marks {
 
     #[inline(always)]
     pub fn frequency(self) -> u8 {
-        self.0 & Self::FREQUENCY
+        (self.0 & Self::FREQUENCY) as u8
     }
 
     #[inline(always)]
     pub fn set_frequency(&mut self, frequency: u8) {
-        self.0 = self.0 & !Self::FREQUENCY | frequency;
+        self.0 = self.0 & !Self::FREQUENCY | u32::from(frequency);
     }
 }
 

@@ -23,6 +23,10 @@ const CLEANING_PERCENT: usize = 95;
 /// S3-FIFO's small logs are evicted from while they have more of the memory than this.
 const SMALL_PERCENT: u64 = 10;
 
+/// They may grow beyond that when the main logs' oldest items are this many times older than theirs.
+/// Otherwise a main log that nothing new enters would keep its items for ever.
+const MAX_AGE_RATIO: u64 = 8;
+
 /// How many bytes a head advances for each byte appended, while memory is short.
 const PACE: usize = 32;
 
@@ -159,7 +163,9 @@ impl Core {
             return Some((Goal::Clean, survey.emptiest));
         }
         let [small_words, main_words] = survey.span_words;
-        let order = match small_words * 100 > (small_words + main_words) * SMALL_PERCENT {
+        let [small_age, main_age] = survey.oldest.map(|ranking| ranking.any.score);
+        let is_small_large = small_words * 100 > (small_words + main_words) * SMALL_PERCENT;
+        let order = match is_small_large && main_age < small_age * MAX_AGE_RATIO {
             true => [SMALL, MAIN],
             false => [MAIN, SMALL],
         };
@@ -221,7 +227,12 @@ impl Core {
         } else {
             self.engine
                 .alert(self.engine.owner(any.partition), self.number);
-            (overdrawn && own.score * 4 >= any.score).then_some(own)?
+            let pool = &self.engine.pool;
+            let least_score = match goal {
+                Goal::Clean => any.score / 4,
+                _ => (pool.limit_bytes() / pool.block_bytes() / 8) as u64,
+            };
+            (overdrawn && own.score > least_score).then_some(own)?
         };
         let mut partition = self.access[choice.partition].hold(&self.engine, self.context.now)?;
         let log = &partition.storage.logs[choice.log];

@@ -82,10 +82,14 @@ pub fn match_tags_portably(line: &[Word; 8], tag: u32) -> u32 {
     (0..8).filter(matches).map(|lane| 1 << lane).sum()
 }
 
-/// Starts loading the cache line that lies `ahead_bytes` after `word`.
 #[inline(always)]
-pub fn prefetch(word: &Word, ahead_bytes: usize) {
-    let address = std::ptr::from_ref(word).addr() + ahead_bytes;
+pub fn address_of(word: &Word) -> usize {
+    std::ptr::from_ref(word).addr()
+}
+
+/// Starts loading the cache line at any address.
+#[inline(always)]
+pub fn prefetch(address: usize) {
     // SAFETY: a prefetch neither faults nor changes anything that a program can see. Being
     // assembly that is not `pure`, it cannot be optimised away.
     unsafe {

@@ -62,14 +62,24 @@ impl Iterator for Lanes {
     }
 }
 
+/// An odd multiplier that clients cannot know.
+#[derive(Clone, Copy)]
+pub struct Secret(u64);
+
+impl Secret {
+    pub fn new(seed: u64) -> Self {
+        Self(KeyHash::of(&seed.to_le_bytes()).0 | 1)
+    }
+}
+
 /// A keyhash mixed with the secret. Its top byte, the fingerprint, is never zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Address(pub u32);
 
 impl Address {
     #[inline(always)]
-    pub fn new(hash: KeyHash, secret: u64) -> Self {
-        let product = u128::from(hash.0 ^ secret) * 0x9e37_79b9_7f4a_7c15;
+    pub fn new(hash: KeyHash, secret: Secret) -> Self {
+        let product = u128::from(hash.0) * u128::from(secret.0);
         let mixed = (((product >> 64) as u64 ^ product as u64) >> 16) as u32;
         Self(mixed | u32::from(mixed < 1 << 24) << 24)
     }

@@ -9,6 +9,8 @@ mod cuckoo;
 mod ghosts;
 mod linear_hashing;
 mod lossy_index;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -16,12 +18,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
 
-pub use bucket::{Address, ENTRIES, Entry, Horizon, Location, OFFSET_BITS};
+pub use bucket::{Address, ENTRIES, Entry, Horizon, Location, OFFSET_BITS, Secret};
 use bucket::{BUCKET_BYTES, BUCKET_WORDS, Bucket, Lanes};
 pub use linear_hashing::{MIN_INDEX_BYTES, Shape};
 
 use super::memory::{Budget, Pool, Space, View};
-use super::vector::prefetch;
+use super::vector::address_of;
 use super::{Config, IndexKind, version};
 use crate::counter::Counter;
 
@@ -91,11 +93,11 @@ impl IndexView {
         }
     }
 
+    /// Where in memory a key's buckets are, for prefetching.
     #[inline(always)]
-    pub fn prefetch(&self, address: Address) {
+    pub fn lines(&self, address: Address) -> [usize; 2] {
         let [first, second] = self.probe(self.shape(), address).buckets;
-        prefetch(&first[0], 0);
-        prefetch(&second[0], 0);
+        [address_of(&first[0]), address_of(&second[0])]
     }
 
     /// The entries with the probe's tag. `may_go_on` is asked before a link is followed, so that
