@@ -62,13 +62,6 @@ pub(super) trait Driver: Send {
 }
 
 impl Load {
-    #[cfg(test)]
-    pub(super) fn from_flags(flags: &[&str]) -> Self {
-        let command = <Self as clap::Args>::augment_args(clap::Command::new("bench"));
-        let matches = command.no_binary_name(true).get_matches_from(flags);
-        clap::FromArgMatches::from_arg_matches(&matches).unwrap()
-    }
-
     pub(super) fn key_maker(&self) -> Result<Keys, Error> {
         Ok(Keys::new(self.key_bytes)?)
     }
@@ -141,7 +134,7 @@ fn report((tally, elapsed): &(Tally, Duration)) -> Report {
         .with("max_us", micros(1.0))
 }
 
-fn within(text: &str, least: f64, most: f64) -> Result<f64, String> {
+pub(super) fn within(text: &str, least: f64, most: f64) -> Result<f64, String> {
     let number = text.parse().ok().filter(|n| (least..=most).contains(n));
     number.ok_or_else(|| format!("it must be a number from {least} to {most}"))
 }

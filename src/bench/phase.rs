@@ -247,7 +247,7 @@ mod tests {
 
     /// A second at 1,000 orders a second, against a server that answers at once unless stalled.
     fn run_with_stall(stall_millis: Range<u64>) -> Tally {
-        let load = Load::from_flags(&["--rate=1000", "--seconds=1"]);
+        let load = crate::bench::from_flags::<Load>(&["--rate=1000", "--seconds=1"]);
         let (popularity, progress) = (Popularity::uniform(1), Progress::new("", 0));
         let mut phase = Phase::measure(&load, &popularity, 0, 1, &progress);
         for millis in (0..1000).filter(|millis| !stall_millis.contains(millis)) {

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::{Common, Failure};
-use crate::bench::{native, tcp};
+use crate::bench::{engine, hit_ratio, memory, native, tcp};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Bench {
@@ -15,6 +15,16 @@ pub enum Bench {
     ///
     /// The keys are stored first, and may evict others.
     Native(native::Args),
+    /// Run mica's engine in this process, with no server and no sockets
+    Engine(engine::Args),
+    /// Count the items that any memcached-compatible server holds when it is full
+    ///
+    /// Here --server takes the server's TCP port. What the server held before is evicted.
+    Memory(memory::Args),
+    /// Count how often any memcached-compatible server misses, when each miss is followed by a set
+    ///
+    /// Here --server takes the server's TCP port. What the server held before may be evicted.
+    HitRatio(hit_ratio::Args),
 }
 
 pub fn run(common: &Common, bench: &Bench, out: &mut dyn Write) -> Result<(), Failure> {
@@ -22,6 +32,9 @@ pub fn run(common: &Common, bench: &Bench, out: &mut dyn Write) -> Result<(), Fa
         return Err(Failure::Usage("a benchmark takes no --timeout".into()));
     }
     let report = match bench {
+        Bench::Engine(args) => engine::run(args),
+        Bench::Memory(args) => memory::run(args, common.only_server()?),
+        Bench::HitRatio(args) => hit_ratio::run(args, common.only_server()?),
         Bench::Tcp(args) => tcp::run(args, common.only_server()?),
         Bench::Native(args) => {
             let source = common.source()?;

@@ -163,7 +163,7 @@ mod tests {
 
     /// Asks for items 1, 2 and 3 and sets 4, then hears `answers` a byte at a time.
     fn converse(answers: &[&[u8]]) -> Result<[u64; 3], Error> {
-        let (load, progress) = (Load::from_flags(&[]), Progress::new("", 0));
+        let (load, progress) = (crate::bench::from_flags::<Load>(&[]), Progress::new("", 0));
         let mut phase = Phase::fill(&load, 0, 1, &progress);
         let spelling = Spelling::new(Keys::new(8)?, 9);
         let (mut conversation, mut items) = (Conversation::default(), 1..);
