@@ -32,6 +32,9 @@ pub fn run(common: &Common, bench: &Bench, out: &mut dyn Write) -> Result<(), Fa
         return Err(Failure::Usage("a benchmark takes no --timeout".into()));
     }
     let report = match bench {
+        Bench::Engine(_) if !common.source.is_empty() => {
+            return Err(Failure::Usage("this benchmark takes no server".into()));
+        }
         Bench::Engine(args) => engine::run(args),
         Bench::Memory(args) => memory::run(args, common.only_server()?),
         Bench::HitRatio(args) => hit_ratio::run(args, common.only_server()?),
