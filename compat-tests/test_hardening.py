@@ -94,9 +94,9 @@ def test_long_gets_that_together_exceed_the_buffers_are_all_answered(server):
     def fetch(count):
         return server.connect().get_many([b"k" * 250] * count + [b"last"])
 
-    server.connect().set(b"last", b"v")
+    server.connect().set(b"last", LARGE)
     with ThreadPoolExecutor(33) as pool:
-        assert list(pool.map(fetch, [40_000] + [5000] * 32)) == [[(b"last", b"v")]] * 33
+        assert list(pool.map(fetch, [40_000] + [5000] * 32)) == [[(b"last", LARGE)]] * 33
 
 
 @pytest.mark.parametrize(

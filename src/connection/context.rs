@@ -94,6 +94,9 @@ pub struct Context {
     pub(super) slots: Slots,
     /// What large buffers hold, and what replies on their way have been promised.
     pub(super) held_bytes: usize,
+    /// Connections with long lines could fill the budget and then all wait for more of it. So one
+    /// of them at a time may go past it.
+    pub(super) overdrawn: Option<usize>,
 }
 
 impl Context {
@@ -103,6 +106,7 @@ impl Context {
             counters,
             slots: Slots::default(),
             held_bytes: 0,
+            overdrawn: None,
         }
     }
 
@@ -112,6 +116,10 @@ impl Context {
 
     pub fn counters(&self) -> &Counters {
         &self.counters
+    }
+
+    pub fn overdrawn(&self) -> Option<usize> {
+        self.overdrawn
     }
 
     /// While this holds, no connection starts a large transfer and all keep their replies short.

@@ -31,6 +31,7 @@ pub struct Session {
     pub(super) need_bytes: usize,
     /// This connection's part of the core's held bytes.
     charged_bytes: usize,
+    holds_large_input: bool,
     /// Whether the output must be complete before any of it is sent, as over UDP.
     whole_output: bool,
 }
@@ -71,6 +72,7 @@ impl Session {
             pending: Pending::default(),
             need_bytes: 1,
             charged_bytes: 0,
+            holds_large_input: false,
             whole_output: false,
         }
     }
@@ -114,6 +116,21 @@ impl Session {
         let bytes = parts.into_iter().filter(|&bytes| bytes > LARGE_BYTES).sum();
         context.held_bytes = context.held_bytes - self.charged_bytes + bytes;
         self.charged_bytes = bytes;
+        self.holds_large_input = input_bytes > LARGE_BYTES;
+    }
+
+    /// Whether the session may take more of the budget now.
+    #[inline]
+    pub fn may_spend(&self, context: &mut Context) -> bool {
+        !context.over_budget()
+            || (self.holds_large_input && *context.overdrawn.get_or_insert(self.id) == self.id)
+    }
+
+    /// Returns whether the session had the right to overdraw, and has now given it up.
+    #[inline]
+    pub fn end_overdraft(&self, context: &mut Context) -> bool {
+        let done = |id: &mut usize| *id == self.id && !self.holds_large_input;
+        context.overdrawn.take_if(done).is_some()
     }
 
     /// Gives back all that the session holds. Returns `false`, and must be called again, while a
@@ -230,7 +247,7 @@ impl Session {
         } else {
             self.pending.order(request)
         };
-        let roomy = first && !context.over_budget();
+        let roomy = first && self.may_spend(context);
 
         let mut status = Status::WrongCore;
         match order {
@@ -281,7 +298,7 @@ impl Session {
         context: &mut Context,
     ) -> Result<(), Pause> {
         self.check_output(context)?;
-        if context.over_budget() {
+        if !self.may_spend(context) {
             return Err(Pause::Memory);
         }
 

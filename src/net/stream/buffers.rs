@@ -49,11 +49,6 @@ impl Input {
         self.buffer.len() >= READ_BYTES && self.bytes().len() == self.buffer.len()
     }
 
-    #[inline]
-    pub fn is_large(&self) -> bool {
-        self.buffer.len() > READ_BYTES
-    }
-
     /// Where to read to, for a message known to need `need_bytes` in all. Never empty.
     #[inline]
     pub fn space(&mut self, need_bytes: usize, spares: &mut Spares) -> &mut [u8] {

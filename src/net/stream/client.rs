@@ -64,6 +64,13 @@ impl Client {
         self.readable && !self.ended && self.session.pause == Pause::Input
     }
 
+    /// Whether only the budget, and not its peer, can be what holds it up.
+    pub fn waits_for_memory(&self) -> bool {
+        !self.write_blocked
+            && (self.session.pause == Pause::Memory
+                || (self.should_read() && self.input.wants_large_buffer()))
+    }
+
     #[inline]
     pub fn read(&mut self, now: Instant, spares: &mut Spares, context: &Context) {
         let Link::Stream(socket, registration) = &mut self.link else {

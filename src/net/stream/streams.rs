@@ -44,8 +44,6 @@ pub struct Streams {
     clients: Slab<Option<Box<Client>>>,
     datagram_sessions: usize,
     waiting: Waiting,
-    /// The one connection whose long line may grow past the budget, so that some line always ends.
-    overdrawn: Option<usize>,
     context: Context,
     batcher: Batcher,
     spares: Spares,
@@ -65,7 +63,6 @@ impl Streams {
             clients: Slab::new(),
             datagram_sessions: 0,
             waiting: Waiting::default(),
-            overdrawn: None,
             context,
             batcher: Batcher::default(),
             spares,
@@ -241,11 +238,20 @@ impl Streams {
         }
 
         if !self.waiting.memory.is_empty() && self.context.over_budget() {
-            let closed = self.close_where(|client| {
+            let is_stalled = |client: &Client| {
                 client.session.holds_large_buffers()
-                    && (client.write_blocked || client.session.pause == Pause::Input)
+                    && (client.write_blocked
+                        || matches!(client.session.pause, Pause::Input | Pause::Memory))
                     && now - client.active_at >= STALL_LIMIT
-            });
+            };
+            // Those who wait for the budget are spared while the one that overdraws it gets on.
+            let overdrawn = self
+                .context
+                .overdrawn()
+                .and_then(|id| self.clients[id].as_deref());
+            let spare = !overdrawn.is_some_and(is_stalled);
+            let closed = self
+                .close_where(|client| is_stalled(client) && !(spare && client.waits_for_memory()));
             self.context.counters().stall_kicks.add(closed);
         }
 
@@ -369,18 +375,12 @@ impl Streams {
 
     #[inline]
     fn is_starved(&mut self, client: &Client) -> bool {
-        let id = client.session.id();
-        client.input.wants_large_buffer()
-            && self.context.over_budget()
-            && !(client.input.is_large() && *self.overdrawn.get_or_insert(id) == id)
+        client.input.wants_large_buffer() && !client.session.may_spend(&mut self.context)
     }
 
-    /// Gives back an input buffer that holds little, and with it the right to overdraw.
     #[inline]
-    fn park_input(&mut self, client: &mut Client) {
-        client.input.park(&mut self.spares);
-        if self.overdrawn == Some(client.session.id()) && !client.input.is_large() {
-            self.overdrawn = None;
+    fn pass_overdraft_on(&mut self, client: &Client) {
+        if client.session.end_overdraft(&mut self.context) {
             while let Some(id) = self.waiting.memory.pop() {
                 self.waiting.turn.push(id);
             }
@@ -407,10 +407,11 @@ impl Streams {
 
     #[inline]
     fn park(&mut self, mut client: Box<Client>) {
-        self.park_input(&mut client);
+        client.input.park(&mut self.spares);
         client
             .session
             .charge(client.input.capacity(), &mut self.context);
+        self.pass_overdraft_on(&client);
         let id = client.session.id();
         self.clients[id] = Some(client);
     }
@@ -420,10 +421,12 @@ impl Streams {
             self.datagram_sessions -= 1;
         }
         client.input.consume(client.input.bytes().len());
-        self.park_input(&mut client);
+        client.input.park(&mut self.spares);
 
         let id = client.session.id();
-        if client.session.release(&mut self.context) {
+        let released = client.session.release(&mut self.context);
+        self.pass_overdraft_on(&client);
+        if released {
             self.clients.remove(id);
         } else {
             self.clients[id] = Some(client);
