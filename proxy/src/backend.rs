@@ -11,7 +11,7 @@ use mica::net::stream::Front;
 use mica::pool::Member;
 use mica::protocol::control::{Cursor, DumpPage, StatsGroup};
 use mica::protocol::datagram::{Datagram, Outbox};
-use mica::protocol::{Command, Control, Executor, KeyHash, Reply, Request, Status};
+use mica::protocol::{Command, Control, Executor, Reply, Request, Status};
 use slab::Slab;
 
 use crate::stats;
@@ -170,10 +170,6 @@ impl Nodes {
 }
 
 impl Executor for Nodes {
-    fn prefetch_bucket(&self, _: KeyHash) {}
-
-    fn prefetch_item(&self, _: KeyHash) {}
-
     #[inline]
     fn execute(&mut self, request: &Request<'_>, _: usize, answer: impl FnOnce(&Reply<'_>)) {
         let front = &self.gatherings.front;

@@ -11,7 +11,7 @@ use super::maintenance::Chores;
 use super::memory::WORD_BYTES;
 use super::optimistic::{COPY_WORDS, CopyBuffer, Glimpse};
 use super::partition::{Context, Partition, PartitionView};
-use super::prefetch::Prefetcher;
+use super::prefetch;
 use super::record::Record;
 use super::room::Debt;
 use super::{Engine, Eviction, Mode};
@@ -38,7 +38,6 @@ pub struct Core {
     /// Present if this core reads partitions that it does not hold.
     copy: Option<Box<CopyBuffer>>,
     page: Vec<u8>,
-    prefetcher: Prefetcher,
 }
 
 /// How one core reaches one partition.
@@ -58,17 +57,13 @@ pub struct RemoteRead {
 
 impl Executor for Core {
     #[inline(always)]
-    fn prefetch_bucket(&self, hash: KeyHash) {
-        let view = &self.views[hash.partition(self.views.len())];
-        self.prefetcher
-            .want_buckets(view, Address::new(hash, self.secret));
+    fn prefetch_buckets(&self, hashes: &[KeyHash]) {
+        prefetch::buckets(&self.views, self.secret, hashes);
     }
 
     #[inline(always)]
-    fn prefetch_item(&self, hash: KeyHash) {
-        let view = &self.views[hash.partition(self.views.len())];
-        self.prefetcher
-            .want_item(view, Address::new(hash, self.secret));
+    fn prefetch_items(&self, hashes: &[KeyHash]) {
+        prefetch::items(&self.views, self.secret, hashes);
     }
 
     #[inline]
@@ -78,7 +73,6 @@ impl Executor for Core {
         room_bytes: usize,
         answer: impl FnOnce(&Reply<'_>),
     ) {
-        self.prefetcher.tick();
         let mut answer = Some(answer);
         let mut answer = |reply: &Reply<'_>| answer.take().expect("one answer")(reply);
         match &request.command {
@@ -105,7 +99,6 @@ impl Core {
             copy: (config.is_concurrent() && !config.eviction.moves_on_read())
                 .then(|| Box::new([[0; WORD_BYTES]; COPY_WORDS])),
             page: Vec::new(),
-            prefetcher: Prefetcher::new(),
         }
     }
 

@@ -1,14 +1,18 @@
 //! What runs requests, and the staged pipeline that hides its memory latency.
 
+use arrayvec::ArrayVec;
+
 use super::{KeyHash, Reply, Request};
 
 /// Runs requests to completion on the calling core.
 pub trait Executor {
-    /// First stage: starts loading the key's index buckets.
-    fn prefetch_bucket(&self, hash: KeyHash);
+    /// First stage: starts loading the index buckets of up to [`RUN_REQUESTS`] keys.
+    #[inline]
+    fn prefetch_buckets(&self, _hashes: &[KeyHash]) {}
 
-    /// Second stage: reads the buckets and starts loading the item that they point to.
-    fn prefetch_item(&self, hash: KeyHash);
+    /// Second stage: reads their buckets and starts loading the items that those point to.
+    #[inline]
+    fn prefetch_items(&self, _hashes: &[KeyHash]) {}
 
     /// Last stage: runs the request and calls `answer`, exactly once.
     ///
@@ -22,8 +26,8 @@ pub trait Executor {
     );
 }
 
-/// How many requests one stage runs ahead of the next: enough to cover a trip to memory.
-const STAGE_DISTANCE: usize = 8;
+/// How many requests a stage takes at a time. Running them covers a trip to memory.
+pub const RUN_REQUESTS: usize = 16;
 
 /// Calls `run` on each element of `batch`, in order, with both prefetch stages running ahead of it.
 #[inline]
@@ -33,19 +37,22 @@ pub fn pipeline<E: Executor, T>(
     hash_of: impl Fn(&T) -> Option<KeyHash>,
     mut run: impl FnMut(&mut E, &T),
 ) {
-    for hash in batch.iter().take(2 * STAGE_DISTANCE).filter_map(&hash_of) {
-        executor.prefetch_bucket(hash);
-    }
-    for hash in batch.iter().take(STAGE_DISTANCE).filter_map(&hash_of) {
-        executor.prefetch_item(hash);
-    }
-    for (index, element) in batch.iter().enumerate() {
-        if let Some(hash) = batch.get(index + 2 * STAGE_DISTANCE).and_then(&hash_of) {
-            executor.prefetch_bucket(hash);
+    let hashes = |run: usize| -> ArrayVec<KeyHash, RUN_REQUESTS> {
+        let elements = batch.chunks(RUN_REQUESTS).nth(run).unwrap_or_default();
+        elements.iter().filter_map(&hash_of).collect()
+    };
+
+    let (first, mut next) = (hashes(0), hashes(1));
+    executor.prefetch_buckets(&first);
+    executor.prefetch_buckets(&next);
+    executor.prefetch_items(&first);
+
+    for (index, elements) in batch.chunks(RUN_REQUESTS).enumerate() {
+        executor.prefetch_items(&next);
+        next = hashes(index + 2);
+        executor.prefetch_buckets(&next);
+        for element in elements {
+            run(executor, element);
         }
-        if let Some(hash) = batch.get(index + STAGE_DISTANCE).and_then(&hash_of) {
-            executor.prefetch_item(hash);
-        }
-        run(executor, element);
     }
 }

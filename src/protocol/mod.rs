@@ -18,7 +18,7 @@ pub mod udp;
 
 pub use control::Control;
 pub use decoder::{Decoder, Dialect, KeyBuffer, Step};
-pub use executor::{Executor, pipeline};
+pub use executor::{Executor, RUN_REQUESTS, pipeline};
 pub use key::{KeyHash, MAX_KEY_BYTES};
 pub use message::{Action, Message, Phrase, Style, Topics};
 pub use reply::{Item, Reply, Scattered, Status, Value};

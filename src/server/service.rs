@@ -90,13 +90,13 @@ impl Service {
 
 impl Executor for Service {
     #[inline]
-    fn prefetch_bucket(&self, hash: KeyHash) {
-        self.engine.prefetch_bucket(hash);
+    fn prefetch_buckets(&self, hashes: &[KeyHash]) {
+        self.engine.prefetch_buckets(hashes);
     }
 
     #[inline]
-    fn prefetch_item(&self, hash: KeyHash) {
-        self.engine.prefetch_item(hash);
+    fn prefetch_items(&self, hashes: &[KeyHash]) {
+        self.engine.prefetch_items(hashes);
     }
 
     #[inline]
@@ -133,13 +133,13 @@ pub struct Forwarding<'a> {
 
 impl Executor for Forwarding<'_> {
     #[inline]
-    fn prefetch_bucket(&self, hash: KeyHash) {
-        self.service.prefetch_bucket(hash);
+    fn prefetch_buckets(&self, hashes: &[KeyHash]) {
+        self.service.prefetch_buckets(hashes);
     }
 
     #[inline]
-    fn prefetch_item(&self, hash: KeyHash) {
-        self.service.prefetch_item(hash);
+    fn prefetch_items(&self, hashes: &[KeyHash]) {
+        self.service.prefetch_items(hashes);
     }
 
     #[inline]

@@ -163,10 +163,6 @@ fn stand_ins(datagram: &[u8]) -> Vec<(u64, u64)> {
 struct Hello;
 
 impl Executor for Hello {
-    fn prefetch_bucket(&self, _: KeyHash) {}
-
-    fn prefetch_item(&self, _: KeyHash) {}
-
     fn execute(&mut self, request: &Request<'_>, _: usize, answer: impl FnOnce(&Reply<'_>)) {
         let item = Item {
             cas: 1,

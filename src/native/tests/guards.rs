@@ -23,11 +23,9 @@ struct Recorder {
 }
 
 impl Executor for Recorder {
-    fn prefetch_bucket(&self, _: KeyHash) {
-        self.prefetched.update(|count| count + 1);
+    fn prefetch_buckets(&self, hashes: &[KeyHash]) {
+        self.prefetched.update(|count| count + hashes.len());
     }
-
-    fn prefetch_item(&self, _: KeyHash) {}
 
     fn execute(&mut self, _: &Request<'_>, _: usize, answer: impl FnOnce(&Reply<'_>)) {
         if self.executed == 0 {

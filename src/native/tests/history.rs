@@ -208,10 +208,6 @@ impl Core<'_> {
 }
 
 impl Executor for Core<'_> {
-    fn prefetch_bucket(&self, _: KeyHash) {}
-
-    fn prefetch_item(&self, _: KeyHash) {}
-
     fn execute(&mut self, request: &Request<'_>, _: usize, answer: impl FnOnce(&Reply<'_>)) {
         let Contents {
             directory,
