@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 
 use super::admin::Phase;
-use super::{Backend, Context, Pause, Session};
+use super::{Backend, Context, Outlet, Pause, Session};
 use crate::protocol::{Action, Command, Decoder, KeyBuffer, KeyHash, Message, Step, pipeline};
 
 const BATCH_MESSAGES: usize = 64;
@@ -13,6 +13,7 @@ const BATCH_MESSAGES: usize = 64;
 pub struct Turn<'a> {
     session: &'a mut Session,
     input: &'a [u8],
+    outlet: Option<&'a dyn Outlet>,
     consumed_bytes: usize,
     commands: usize,
     /// What ends the turn once all that was decoded has run.
@@ -26,11 +27,17 @@ impl<'a> Turn<'a> {
         Self {
             session,
             input,
+            outlet: None,
             consumed_bytes: 0,
             commands: 0,
             end: None,
             blocked: false,
         }
+    }
+
+    /// Lets large values go straight to the client. None of the output may have been sent yet.
+    pub fn with_outlet(self, outlet: Option<&'a dyn Outlet>) -> Self {
+        Self { outlet, ..self }
     }
 
     /// How much of the input is done with. The rest must be offered again.
@@ -150,7 +157,10 @@ impl<'a> Turn<'a> {
         if self.blocked {
             return;
         }
-        if let Err(pause) = self.session.run(&entry.message, backend, context) {
+        if let Err(pause) = self
+            .session
+            .run(&entry.message, self.outlet, backend, context)
+        {
             self.consumed_bytes = entry.offset;
             self.session.decoder = entry.decoder;
             self.session.need_bytes = 1;

@@ -8,6 +8,7 @@ mod admin;
 mod backend;
 mod batch;
 mod context;
+mod outlet;
 mod pending;
 mod session;
 #[cfg(test)]
@@ -18,5 +19,6 @@ mod watch;
 pub use backend::{Backend, Ticket};
 pub use batch::{Batcher, Turn};
 pub use context::{Context, Counters, Hook, LARGE_BYTES, Policy};
+pub use outlet::Outlet;
 pub use session::{Pause, Session};
 pub use watch::Watchers;

@@ -1,6 +1,7 @@
 //! Runs one connection's messages, and keeps their answers in order.
 
 use super::admin::Phase;
+use super::outlet::{self, Outlet};
 use super::pending::{Order, Pending};
 use super::{Backend, Context, LARGE_BYTES, Ticket};
 use crate::protocol::{
@@ -200,6 +201,7 @@ impl Session {
     pub(super) fn run(
         &mut self,
         message: &Message<'_>,
+        outlet: Option<&dyn Outlet>,
         backend: &mut impl Backend,
         context: &mut Context,
     ) -> Result<(), Pause> {
@@ -210,10 +212,12 @@ impl Session {
 
         let style = &message.style;
         match &message.action {
-            Action::Run(request) => self.dispatch(request, Some(style), backend, context)?,
+            Action::Run(request) => {
+                self.dispatch(request, Some(style), outlet, backend, context)?
+            }
             Action::TooLarge(delete) => {
                 if let Some(request) = delete {
-                    self.dispatch(request, None, backend, context)?;
+                    self.dispatch(request, None, None, backend, context)?;
                 }
                 context.counters.store_too_large.increment();
                 self.emit(context, |out| {
@@ -238,6 +242,7 @@ impl Session {
         &mut self,
         request: &Request<'_>,
         style: Option<&Style>,
+        outlet: Option<&dyn Outlet>,
         backend: &mut impl Backend,
         context: &mut Context,
     ) -> Result<(), Pause> {
@@ -260,7 +265,7 @@ impl Session {
                     if let Some(style) = style
                         && !matches!(status, Status::WrongCore | Status::Deferred)
                     {
-                        self.emit(context, |out| style.reply(request.key, reply, out));
+                        self.answer(style, request.key, reply, outlet, context);
                     }
                 });
             }
@@ -330,19 +335,37 @@ impl Session {
         }
     }
 
+    #[inline]
+    fn answer(
+        &mut self,
+        style: &Style,
+        key: &[u8],
+        reply: &Reply<'_>,
+        outlet: Option<&dyn Outlet>,
+        context: &mut Context,
+    ) {
+        if reply.item.value_bytes as usize <= LARGE_BYTES || self.owes_replies() {
+            return self.emit(context, |out| style.reply(key, reply, out));
+        }
+
+        match outlet {
+            Some(outlet) => {
+                let sent_bytes = outlet::send(outlet, style, key, reply, &mut self.output);
+                context.counters.bytes_written.add(sent_bytes as u64);
+            }
+            None => style.reply(key, reply, &mut self.output),
+        }
+        // Charged at once, so that the next connection in the batch sees it.
+        let uncharged_bytes = self.output.len().saturating_sub(self.charged_bytes);
+        self.charged_bytes += uncharged_bytes;
+        context.held_bytes += uncharged_bytes;
+    }
+
     /// Appends an answer in its turn.
     #[inline]
     fn emit(&mut self, context: &mut Context, write: impl FnOnce(&mut Vec<u8>)) {
         if self.pending.is_empty() {
-            let before = self.output.len();
             write(&mut self.output);
-
-            // Charged at once, so that the next connection in the batch sees it.
-            let written_bytes = self.output.len() - before;
-            if written_bytes > LARGE_BYTES {
-                self.charged_bytes += written_bytes;
-                context.held_bytes += written_bytes;
-            }
         } else {
             let mut bytes = context.slots.buffer();
             write(&mut bytes);

@@ -1,5 +1,7 @@
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::fmt::Write;
+use std::io::IoSlice;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -7,7 +9,7 @@ use fastrand::Rng;
 use super::*;
 use crate::engine::{self, Engine};
 use crate::native::packet;
-use crate::protocol::{Command, Executor, KeyHash, Reply, Request, Status};
+use crate::protocol::{Command, Executor, Reply, Request, Status};
 
 const OWNERS: usize = 3;
 
@@ -48,10 +50,6 @@ impl Remote {
 }
 
 impl Executor for Remote {
-    fn prefetch_bucket(&self, _: KeyHash) {}
-
-    fn prefetch_item(&self, _: KeyHash) {}
-
     fn execute(
         &mut self,
         request: &Request<'_>,
@@ -224,4 +222,45 @@ fn nothing_after_quit_is_run() {
 
     assert_eq!((leaver.pause, leaver.output.len()), (Pause::Finished, 0));
     assert_eq!(other.output, b"VALUE a 0 1\r\n1\r\nEND\r\n");
+}
+
+/// Takes so many bytes of each write.
+#[derive(Debug)]
+struct Narrow(usize, RefCell<Vec<u8>>);
+
+impl Outlet for Narrow {
+    fn write(&self, pieces: &[IoSlice<'_>]) -> usize {
+        let taken: Vec<u8> = pieces
+            .iter()
+            .flat_map(|piece| piece.iter().copied())
+            .take(self.0)
+            .collect();
+        self.1.borrow_mut().extend(&taken);
+        taken.len()
+    }
+}
+
+#[test]
+fn a_large_value_arrives_whole_however_much_of_it_the_outlet_takes() {
+    let value: String = (0..10_000).map(|number| format!("{number:04}")).collect();
+    let input = format!("set k 0 0 40000\r\n{value}\r\nget k\r\nmg k v\r\nmg k s\r\n");
+    let expected = format!(
+        "STORED\r\nVALUE k 0 40000\r\n{value}\r\nEND\r\nVA 40000\r\n{value}\r\nHD s40000\r\n"
+    );
+
+    for width in [0, 5, 25, 26, 20_000, 40_025, 40_027, 40_032, usize::MAX] {
+        let (mut backend, mut context) = (Remote::new(false, 0), context(Policy::default()));
+        let mut session = Session::new(0, None, &context);
+        let outlet = Narrow(width, RefCell::default());
+
+        let turn = Turn::new(&mut session, input.as_bytes()).with_outlet(Some(&outlet));
+        Batcher::default().serve(&mut [turn], &mut backend, &mut context);
+
+        let sent = outlet.1.into_inner();
+        assert!(sent.len() >= width.min(80_000), "width {width}");
+        assert!(
+            [sent, session.output].concat() == expected.as_bytes(),
+            "width {width}"
+        );
+    }
 }

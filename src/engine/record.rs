@@ -263,12 +263,8 @@ impl Scattered for StoredValue<'_> {
         self.bytes
     }
 
-    fn for_each_piece(&self, visit: &mut dyn FnMut(&[u8])) {
-        let mut done = 0;
-        while done < self.bytes {
-            let piece = (self.space).piece(self.start + done as u64, self.bytes - done);
-            visit(piece);
-            done += piece.len();
-        }
+    fn piece(&self, offset: usize) -> &[u8] {
+        self.space
+            .piece(self.start + offset as u64, self.bytes - offset)
     }
 }

@@ -1,5 +1,6 @@
 //! What came of a request.
 
+use std::cell::Cell;
 use std::fmt;
 
 /// The outcome of one [`Request`](super::Request). It borrows its value, usually from the log.
@@ -86,22 +87,28 @@ pub struct Item {
 pub enum Value<'a> {
     Whole(&'a [u8]),
     Scattered(&'a dyn Scattered),
+    /// Stands in for bytes that are sent apart. Appending it only notes where they belong.
+    Gap {
+        bytes: usize,
+        place: &'a Cell<Option<usize>>,
+    },
 }
 
 /// Bytes that are not contiguous.
 pub trait Scattered {
     fn total_bytes(&self) -> usize;
 
-    /// Calls `visit` with each piece, in order.
-    fn for_each_piece(&self, visit: &mut dyn FnMut(&[u8]));
+    /// The contiguous bytes from `offset` on.
+    fn piece(&self, offset: usize) -> &[u8];
 }
 
-impl Value<'_> {
+impl<'a> Value<'a> {
     #[inline]
     pub fn len(&self) -> usize {
         match self {
             Self::Whole(bytes) => bytes.len(),
             Self::Scattered(pieces) => pieces.total_bytes(),
+            Self::Gap { bytes, .. } => *bytes,
         }
     }
 
@@ -113,11 +120,29 @@ impl Value<'_> {
     pub fn append_to(&self, out: &mut Vec<u8>) {
         match self {
             Self::Whole(bytes) => out.extend_from_slice(bytes),
-            Self::Scattered(pieces) => {
-                out.reserve(pieces.total_bytes());
-                pieces.for_each_piece(&mut |piece| out.extend_from_slice(piece));
-            }
+            Self::Scattered(_) => self.gather(out),
+            Self::Gap { place, .. } => place.set(Some(out.len())),
         }
+    }
+
+    pub fn pieces(self) -> impl Iterator<Item = &'a [u8]> {
+        let mut offset = 0;
+        std::iter::from_fn(move || {
+            let piece = match self {
+                _ if offset == self.len() => return None,
+                Self::Whole(bytes) => bytes,
+                Self::Scattered(pieces) => pieces.piece(offset),
+                Self::Gap { .. } => return None,
+            };
+            offset += piece.len();
+            Some(piece)
+        })
+    }
+
+    #[inline(never)]
+    fn gather(self, out: &mut Vec<u8>) {
+        out.reserve(self.len());
+        self.pieces().for_each(|piece| out.extend_from_slice(piece));
     }
 
     pub fn to_vec(&self) -> Vec<u8> {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::buffers::{Input, Spares};
 use super::front::Registration;
 use super::socket::Socket;
-use crate::connection::{Context, Pause, Session};
+use crate::connection::{Context, Pause, Session, Turn};
 use crate::protocol::datagram::Route;
 
 #[derive(Debug)]
@@ -97,6 +97,15 @@ impl Client {
                 self.ended = true;
             }
         }
+    }
+
+    #[inline]
+    pub fn turn(&mut self) -> Turn<'_> {
+        let outlet = match &self.link {
+            Link::Stream(socket, _) => socket.outlet(),
+            _ => None,
+        };
+        Turn::new(&mut self.session, self.input.bytes()).with_outlet(outlet)
     }
 
     /// Sends what it can. Returns `false` if the peer is gone.

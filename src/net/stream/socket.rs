@@ -1,9 +1,11 @@
 //! A non-blocking stream socket, with or without TLS.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::os::fd::{AsRawFd, RawFd};
 
 use rustls::ServerConnection;
+
+use crate::connection::Outlet;
 
 #[derive(Debug)]
 pub struct Socket {
@@ -26,6 +28,12 @@ impl Socket {
     /// Whether a read that does not fill its buffer shows that nothing more has arrived.
     pub fn short_read_drains(&self) -> bool {
         self.tls.is_none()
+    }
+
+    /// TLS has to copy all that it sends anyway.
+    #[inline]
+    pub fn outlet(&self) -> Option<&dyn Outlet> {
+        self.tls.is_none().then_some(&self.raw)
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -69,6 +77,14 @@ impl Socket {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok((taken, true)),
             Err(error) => Err(error),
         }
+    }
+}
+
+impl Outlet for socket2::Socket {
+    /// An error is met again when the rest is written.
+    fn write(&self, pieces: &[IoSlice<'_>]) -> usize {
+        self.send_vectored_with_flags(pieces, libc::MSG_NOSIGNAL)
+            .unwrap_or(0)
     }
 }
 

@@ -14,7 +14,7 @@ use super::buffers::Spares;
 use super::client::{Client, Link};
 use super::poller::{Poller, Source};
 use super::waiting::Waiting;
-use crate::connection::{Backend, Batcher, Context, Pause, Session, Ticket, Turn};
+use crate::connection::{Backend, Batcher, Context, Pause, Session, Ticket};
 use crate::protocol::datagram::{Datagram, Outbox};
 use crate::protocol::{Reply, udp};
 
@@ -303,10 +303,8 @@ impl Streams {
         backend: &mut impl Backend,
         outbox: &mut Outbox,
     ) {
-        let mut turns: ArrayVec<_, GROUP_CLIENTS> = group
-            .iter_mut()
-            .map(|client| Turn::new(&mut client.session, client.input.bytes()))
-            .collect();
+        let mut turns: ArrayVec<_, GROUP_CLIENTS> =
+            group.iter_mut().map(|client| client.turn()).collect();
         self.batcher.serve(&mut turns, backend, &mut self.context);
         let consumed: ArrayVec<_, GROUP_CLIENTS> = turns
             .into_iter()
