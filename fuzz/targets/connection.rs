@@ -1,0 +1,182 @@
+//! However a stream is cut, forwarded and completed, it gets the answers of running in turn. A
+//! session never waits for what will not come, disturbs its neighbour or leaks its budget.
+
+#![no_main]
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use mica::connection::{Backend, Batcher, Context, Pause, Policy, Session, Ticket, Turn};
+use mica::engine::{Config, Core};
+use mica::native::packet;
+use mica::protocol::control::DumpPage;
+use mica::protocol::{Command, Control, Executor, KeyHash, Reply, Request, Status};
+use mica_fuzz::{Choices, MAX_ITEM_BYTES};
+
+const OWNERS: usize = 3;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let (stream, choices) = Choices::split(input);
+    let [expected, heard] = [None, Some(choices)].map(|choices| {
+        // Eviction and the CAS counter depend on the order between keys, which is free.
+        let config = Config {
+            store: true,
+            cas: false,
+            ..Config::default()
+        };
+        mica_fuzz::with_engine(config, |engine| converse(&stream, choices, engine))
+    });
+    assert!(
+        heard == expected,
+        "heard    {}\nexpected {}",
+        heard.escape_ascii(),
+        expected.escape_ascii()
+    );
+});
+
+/// Without `choices`, the stream arrives whole and every request runs at once.
+fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> Vec<u8> {
+    let mut backend = Remote {
+        engine,
+        queues: Default::default(),
+        choices,
+    };
+    let policy = Policy {
+        max_item_bytes: MAX_ITEM_BYTES,
+        commands_per_turn: backend.choose(&[1024, 1024, 1, 3]),
+        budget_bytes: backend.choose(&[32 << 20, 0, 50_000]),
+        ..Policy::default()
+    };
+    let mut context = Context::new(Arc::new(policy), Arc::default());
+    let mut batcher = Batcher::default();
+
+    let neighbour = format!("get {}\r\nmn\r\n", "neighbour".repeat(20)).repeat(3);
+    let mut inputs = [stream, neighbour.as_bytes()];
+    let mut sessions = [0, 1].map(|id| Session::new(id, None, &context));
+    let (mut arrived, mut heard) = ([0; 2], [Vec::new(), Vec::new()]);
+
+    for round in 0.. {
+        assert!(round < 100_000, "no end: {sessions:?}");
+        for id in 0..2 {
+            let more = backend.choices.as_mut().map(Choices::read_bytes);
+            arrived[id] = more.map_or(usize::MAX, |more| arrived[id] + more);
+            arrived[id] = arrived[id].min(inputs[id].len());
+        }
+        let mut turns = (sessions.each_mut()).map(|session| {
+            let id = session.id();
+            Turn::new(session, &inputs[id][..arrived[id]])
+        });
+        batcher.serve(&mut turns, &mut backend, &mut context);
+
+        let mut done = true;
+        for (id, consumed) in (0..).zip(turns.map(|turn| turn.consumed_bytes())) {
+            let session: &mut Session = &mut sessions[id];
+            inputs[id] = &inputs[id][consumed..];
+            arrived[id] -= consumed;
+            let mut tickets = backend.queues.iter().flatten();
+            match session.pause {
+                Pause::Input => assert!(session.need_bytes() > arrived[id]),
+                Pause::Output => assert!(!session.output.is_empty()),
+                Pause::Replies => assert!(tickets.any(|job| context.connection_of(job.0) == id)),
+                _ => {}
+            }
+            let starved = session.pause == Pause::Input && arrived[id] == inputs[id].len();
+            done &= (starved || session.pause == Pause::Finished) && !session.owes_replies();
+            if backend.choose(&[true, true, false]) {
+                heard[id].extend(std::mem::take(&mut session.output));
+            }
+            done &= session.output.is_empty();
+            session.charge(0, &mut context);
+        }
+        if done {
+            break;
+        }
+        backend.complete_some(&mut sessions, &mut context);
+    }
+
+    for session in &mut sessions {
+        assert!(session.release(&mut context));
+    }
+    assert!(!context.over_budget());
+    let [heard, neighbour_heard] = heard;
+    assert_eq!(neighbour_heard, b"END\r\nMN\r\n".repeat(3));
+    heard
+}
+
+/// An engine behind pretended owners, each of which runs its queue in order, at its own pace.
+struct Remote<'a> {
+    engine: &'a mut Core,
+    queues: [VecDeque<(Ticket, Vec<u8>)>; OWNERS],
+    choices: Option<Choices<'a>>,
+}
+
+impl Remote<'_> {
+    /// Running in turn always takes the first option.
+    fn choose<T: Copy>(&mut self, options: &[T]) -> T {
+        (self.choices.as_mut()).map_or(options[0], |choices| choices.among(options))
+    }
+
+    fn complete_some(&mut self, sessions: &mut [Session], context: &mut Context) {
+        for _ in 0..self.choose(&[0, 0, 1, 2, 5, 50]) {
+            let owner = self.choose(&[0, 1, 2]);
+            if let Some((ticket, bytes)) = self.queues[owner].pop_front() {
+                let (request, room_bytes) = packet::decode_request(&bytes).unwrap();
+                let session = &mut sessions[context.connection_of(ticket)];
+                self.run(&request, room_bytes, |reply| {
+                    session.complete(ticket, reply, context)
+                });
+            }
+        }
+    }
+
+    /// Hides what order may change: access marks, and where a dump finds each key.
+    fn run(&mut self, request: &Request<'_>, room_bytes: usize, answer: impl FnOnce(&Reply<'_>)) {
+        self.engine.execute(request, room_bytes, |&(mut reply)| {
+            reply.item.fetched = false;
+            if !matches!(request.command, Command::Control(Control::Dump(_))) {
+                return answer(&reply);
+            }
+            let (full, mut empty) = (reply.value.unwrap().to_vec(), Vec::new());
+            let next = DumpPage::parse(&full).unwrap().next;
+            DumpPage { next, entries: &[] }.encode(&mut empty);
+            answer(&Reply::payload(&empty));
+        });
+    }
+}
+
+impl Executor for Remote<'_> {
+    fn prefetch_bucket(&self, hash: KeyHash) {
+        self.engine.prefetch_bucket(hash);
+    }
+
+    fn prefetch_item(&self, hash: KeyHash) {
+        self.engine.prefetch_item(hash);
+    }
+
+    fn execute(
+        &mut self,
+        request: &Request<'_>,
+        room_bytes: usize,
+        answer: impl FnOnce(&Reply<'_>),
+    ) {
+        // As in crew, a core owns some keys, and can often read the others.
+        let reads = request.command == Command::Get && self.choose(&[true, false]);
+        if self.choices.is_none() || reads || request.hash.partition(OWNERS) == 1 {
+            self.run(request, room_bytes, answer);
+        } else {
+            answer(&Reply::status(Status::WrongCore));
+        }
+    }
+}
+
+impl Backend for Remote<'_> {
+    fn forward(&mut self, request: &Request<'_>, room_bytes: usize, ticket: Ticket) -> bool {
+        if self.choose(&[false, false, false, false, true]) {
+            return false;
+        }
+        let mut bytes = Vec::new();
+        packet::encode_request(request, room_bytes, &mut bytes);
+        self.queues[request.partition(OWNERS)].push_back((ticket, bytes));
+        true
+    }
+}

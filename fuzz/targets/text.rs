@@ -1,0 +1,7 @@
+//! The text protocol's decoder and encoders.
+
+#![no_main]
+
+use mica::protocol::Dialect;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| mica_fuzz::codec::check(input, Dialect::Text));
