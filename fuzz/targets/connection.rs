@@ -145,12 +145,12 @@ impl Remote<'_> {
 }
 
 impl Executor for Remote<'_> {
-    fn prefetch_bucket(&self, hash: KeyHash) {
-        self.engine.prefetch_bucket(hash);
+    fn prefetch_buckets(&self, hashes: &[KeyHash]) {
+        self.engine.prefetch_buckets(hashes);
     }
 
-    fn prefetch_item(&self, hash: KeyHash) {
-        self.engine.prefetch_item(hash);
+    fn prefetch_items(&self, hashes: &[KeyHash]) {
+        self.engine.prefetch_items(hashes);
     }
 
     fn execute(
