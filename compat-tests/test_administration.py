@@ -188,6 +188,22 @@ def test_cachedump_shows_sizes_up_to_a_limit(connection):
     assert [len(connection.lines_until()) for _ in range(2)] == [4, 0]
 
 
+@pytest.mark.flags("-o", "track_sizes")
+def test_sizes_follow_stores_and_deletes(connection):
+    def sizes():
+        connection.send(b"stats sizes\r\n")
+        return sorted((int(line.split()[1]), int(line.split()[2])) for line in connection.lines_until())
+
+    fill(connection, 3, b"s" * 10, prefix=b"small")
+    large = fill(connection, 2, b"l" * 1000, prefix=b"large")
+    (small_bytes, small_count), (large_bytes, large_count) = sizes()
+    assert (small_count, large_count) == (3, 2)
+    assert 10 < small_bytes <= 96 and 1000 < large_bytes <= 1088
+
+    assert connection.ask(b"delete " + large[0]) == b"DELETED"
+    assert sizes() == [(small_bytes, 3), (large_bytes, 1)]
+
+
 def next_event(watcher, cause):
     """memcached's workers learn of a watcher a moment after it is told OK, so `cause` is repeated."""
 

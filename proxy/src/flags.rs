@@ -66,8 +66,14 @@ pub fn parse(words: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Set
         .map(std::path::absolute)
         .transpose()
         .map_err(Stop::refusal)?;
+    let mut common = common.resolve(Host::Loopback).map_err(Stop::refusal)?;
+    if common.track_sizes {
+        common
+            .notices
+            .push("-o track_sizes has no effect: it is the nodes that count".into());
+    }
     Ok(Settings {
-        common: common.resolve(Host::Loopback).map_err(Stop::refusal)?,
+        common,
         source,
         node_timeout: Duration::from_millis(node_timeout),
         dpdk,

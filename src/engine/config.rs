@@ -21,6 +21,8 @@ pub struct Config {
     pub store: bool,
     /// Without it every CAS reads zero.
     pub cas: bool,
+    /// Count the items of each size.
+    pub track_sizes: bool,
     /// Try the huge pages in `vm.nr_hugepages` before transparent ones.
     pub reserved_huge_pages: bool,
     /// Each core's NUMA node, where it is known. May be empty.
@@ -40,6 +42,7 @@ impl Default for Config {
             eviction: Eviction::default(),
             store: false,
             cas: true,
+            track_sizes: false,
             reserved_huge_pages: false,
             numa_nodes: Vec::new(),
             secret: 0,

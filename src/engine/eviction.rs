@@ -241,7 +241,7 @@ impl Partition {
     #[inline]
     fn forget(&mut self, at: Location, record: &Record) {
         (self.storage.logs[at.log].gauges.live_words).subtract(record.words());
-        self.counters.items.subtract(1);
+        self.counters.count_out(record);
     }
 
     /// Evicts an item because the index needs its slot.
@@ -256,7 +256,7 @@ impl Partition {
         }
         self.index.remove(slot);
         self.storage.release(at, record.words());
-        self.counters.items.subtract(1);
+        self.counters.count_out(&record);
         slot
     }
 

@@ -21,6 +21,7 @@ mod prefetch;
 mod record;
 mod room;
 mod segregated_fits;
+mod sizes;
 mod stats;
 mod storage;
 #[cfg(test)]

@@ -85,7 +85,7 @@ impl Partition {
             index: Index::new(config, pool, node),
             storage: Storage::new(config, pool, node, offset_bits),
             reaper: Reaper::default(),
-            counters: Arc::default(),
+            counters: Arc::new(Counters::new(config)),
             policy: config.policy(),
             now: 0,
             appended_words: 0,
@@ -124,6 +124,7 @@ impl Partition {
         self.index.clear(|| self.storage.clear());
         self.reaper = Reaper::default();
         self.counters.items.set(0);
+        self.counters.sizes.clear();
         self.epoch = epoch;
         self.notices.epoch.store(epoch, Release);
     }
@@ -209,6 +210,8 @@ impl Partition {
             self.index.point(old.slot, at);
             self.storage.release(old.at, old_words);
         }
+        self.counters.sizes.subtract(&old.record);
+        self.counters.sizes.add(record);
         self.note_stored(record);
         true
     }
@@ -235,7 +238,7 @@ impl Partition {
             return false;
         };
         self.index.point(slot, at);
-        self.counters.items.increment();
+        self.counters.count_in(record);
         self.note_stored(record);
         self.fit_index(context);
         true
@@ -244,7 +247,7 @@ impl Partition {
     pub fn remove(&mut self, context: &mut Context, found: &Found) {
         self.index.remove(found.slot);
         self.storage.release(found.at, found.record.words());
-        self.counters.items.subtract(1);
+        self.counters.count_out(&found.record);
         self.fit_index(context);
     }
 

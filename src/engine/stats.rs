@@ -1,13 +1,15 @@
 //! What the engine counts. A partition's holder writes its counters; anybody adds them up.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::Engine;
 use super::index::ENTRIES;
 use super::memory::WORD_BYTES;
 use super::partition::PartitionView;
 use super::record::{Marks, Record};
 use super::segregated_fits::TAG_WORDS;
+use super::sizes::Sizes;
+use super::{Config, Engine};
 use crate::counter::Counter;
 
 const AGE_CLASSES: usize = 25;
@@ -92,6 +94,19 @@ impl Engine {
         stats
     }
 
+    /// How many items have each size, if [`Config::track_sizes`] is set.
+    pub fn sizes(&self) -> BTreeMap<u64, u64> {
+        let current = self
+            .views
+            .iter()
+            .filter(|view| self.epoch() == view.notices.epoch.load(Acquire));
+        let mut sizes = BTreeMap::new();
+        for (bytes, count) in current.flat_map(|view| view.counters.sizes.counts()) {
+            *sizes.entry(bytes).or_default() += count;
+        }
+        sizes
+    }
+
     pub(super) fn item_bytes(&self, view: &PartitionView) -> u64 {
         let items = view.counters.items.get();
         let record_words: u64 = view
@@ -113,6 +128,7 @@ impl Engine {
 #[repr(C, align(64))]
 pub struct Counters {
     pub items: Counter,
+    pub sizes: Sizes,
     pub total_items: Counter,
     pub moves: Counter,
     pub get_expired: Counter,
@@ -126,6 +142,28 @@ pub struct Counters {
 }
 
 impl Counters {
+    pub fn new(config: &Config) -> Self {
+        let sizes = config
+            .track_sizes
+            .then(|| Sizes::up_to(config.max_item_bytes));
+        Self {
+            sizes: sizes.unwrap_or_default(),
+            ..Self::default()
+        }
+    }
+
+    #[inline(always)]
+    pub fn count_in(&self, record: &Record) {
+        self.items.increment();
+        self.sizes.add(record);
+    }
+
+    #[inline(always)]
+    pub fn count_out(&self, record: &Record) {
+        self.items.subtract(1);
+        self.sizes.subtract(record);
+    }
+
     #[inline]
     pub fn count_eviction(&self, record: &Record, now: u32) {
         let item = record.describe(now);

@@ -9,6 +9,7 @@ use crate::net::tls::{self, ClientCertificates};
 pub const HELP: &str = "\
 Options for -o:
   idle_timeout=SECONDS  Close connections that stay silent this long
+  track_sizes           Count the items of each size, for stats sizes
   ssl_chain_cert=FILE   The certificate chain, in PEM
   ssl_key=FILE          Its private key, unless it is in the same file
   ssl_keyformat=FORMAT  The key's format: PEM (default) or DER
@@ -27,7 +28,7 @@ pub const ALWAYS_SO: &str = "maxconns_fast modern no_drop_privileges relaxed_pri
 pub const NO_SLABS: &str = "there are no slabs";
 
 /// Options that are accepted with a notice, and why they have no effect.
-pub const NOTICED: [(&str, &str); 8] = [
+pub const NOTICED: [(&str, &str); 7] = [
     (
         "slab_reassign no_slab_reassign slab_automove no_slab_automove slab_automove_ratio \
          slab_automove_window slab_automove_freeratio slab_sizes slab_chunk_max no_chunked_items",
@@ -52,7 +53,6 @@ pub const NOTICED: [(&str, &str); 8] = [
         "clients past -c are always refused at once",
     ),
     ("no_modern", "there are no older defaults"),
-    ("track_sizes", "item sizes are not tracked"),
     ("ssl_kernel_tls", "TLS is not handed to the kernel"),
 ];
 
@@ -78,6 +78,7 @@ pub const REFUSED: [(&str, &str); 4] = [
 #[derive(Debug, Default)]
 pub struct Extended {
     pub idle_timeout: Option<Duration>,
+    pub track_sizes: bool,
     pub tls: tls::Config,
     pub notices: Vec<String>,
 }
@@ -107,6 +108,7 @@ impl Extended {
                 let timeout = Duration::from_secs(number()?.into());
                 self.idle_timeout = Some(timeout).filter(|timeout| !timeout.is_zero());
             }
+            "track_sizes" => self.track_sizes = true,
             "ssl_chain_cert" => self.tls.chain = text()?.into(),
             "ssl_key" => self.tls.key = Some(text()?.into()),
             "ssl_ca_cert" => self.tls.authorities = Some(text()?.into()),

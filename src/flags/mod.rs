@@ -46,6 +46,8 @@ pub struct Common {
     pub max_item_bytes: usize,
     /// `-o idle_timeout`.
     pub idle_timeout: Option<Duration>,
+    /// `-o track_sizes`.
+    pub track_sizes: bool,
     /// Not `-F`.
     pub allow_flush: bool,
     /// Not `-X`.
@@ -90,6 +92,7 @@ impl CommonArgs {
             requests_per_turn: self.max_reqs_per_event as usize,
             max_item_bytes: self.max_item_size,
             idle_timeout: extended.idle_timeout,
+            track_sizes: extended.track_sizes,
             allow_flush: !self.disable_flush_all,
             allow_dump: !self.disable_dumping,
             allow_watch: !self.disable_watch,

@@ -22,6 +22,11 @@ impl Shared {
             }
             StatsGroup::Items => self.snapshot().put_items(payload),
             StatsGroup::Slabs => self.snapshot().put_slabs(payload),
+            StatsGroup::Sizes if self.settings.engine.track_sizes => {
+                for (bytes, items) in self.engine.sizes() {
+                    put_stat(payload, bytes, items);
+                }
+            }
             StatsGroup::Sizes => put_stat(payload, "sizes_status", "disabled"),
             StatsGroup::Connections => self.front.put_connections(payload),
             StatsGroup::Detail => self.prefixes.put_stats(payload),
@@ -79,6 +84,7 @@ impl Shared {
         put("cas_enabled", &yes_no(config.cas));
         put("stat_key_prefix", &self.prefixes.delimiter.escape_ascii());
         put("detail_enabled", &yes_no(self.prefixes.is_enabled()));
+        put("track_sizes", &yes_no(config.track_sizes));
         put("native_port", &settings.native_port.unwrap_or(0));
         put("mode", &config.mode);
         put("index", &config.index);

@@ -67,6 +67,7 @@ impl Trial {
         let mut rng = Rng::with_seed(seed);
         let config = Config {
             secret: rng.u64(..),
+            track_sizes: true,
             ..config
         };
         let bits = if config.store {
@@ -315,6 +316,10 @@ impl Trial {
     }
 
     fn compare_everything(&mut self) {
+        let sizes = self.rig.engine.sizes();
+        assert!(sizes.values().all(|&count| count < 1 << 32), "{sizes:?}");
+        assert_eq!(sizes.values().sum::<u64>(), self.rig.engine.stats().items);
+
         // Long enough for every scan for expired items to have rested.
         for _ in 0..2 {
             self.rig.settle();

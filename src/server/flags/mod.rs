@@ -187,6 +187,7 @@ fn engine_config(
         eviction: args.eviction,
         store: args.disable_evictions,
         cas: !args.disable_cas,
+        track_sizes: common.track_sizes,
         reserved_huge_pages: args.enable_largepages,
         numa_nodes: (0..common.threads).map(numa_node).collect(),
         secret: getrandom::u64().map_err(|error| format!("no random numbers: {error}"))?,

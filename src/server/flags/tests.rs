@@ -205,11 +205,11 @@ fn the_help_mentions_only_features_that_exist() {
     }
 }
 
-/// The words in backticks in the first column of the tables under a heading of docs/flags.md.
+/// The words in backticks in the first column of the tables under a heading of docs/compatibility.md.
 fn documented(heading: &str) -> Vec<&'static str> {
-    let mut sections = include_str!("../../../docs/flags.md").split("\n## ");
+    let mut sections = include_str!("../../../docs/compatibility.md").split("\n## ");
     let section = sections
-        .find(|text| text.starts_with(heading))
+        .find(|text| text.starts_with(&format!("Flags {heading}")))
         .expect(heading);
     let cells = section
         .lines()
@@ -252,7 +252,7 @@ fn the_manual_lists_every_flag_and_option_once() {
     );
     known.sort();
 
-    let mut listed = ["Work", "Accepted", "Refused", "Added"]
+    let mut listed = ["that work", "accepted", "that are refused", "added"]
         .map(documented)
         .concat();
     listed.sort();
@@ -261,14 +261,14 @@ fn the_manual_lists_every_flag_and_option_once() {
 
 #[test]
 fn each_flag_behaves_as_its_group_in_the_manual_says() {
-    for word in documented("Accepted") {
+    for word in documented("accepted") {
         let notices = settings(&line_with(word)).common.notices;
         assert!(
             matches!(&notices[..], [one] if one.contains("has no effect")),
             "{word}"
         );
     }
-    for word in documented("Refused") {
+    for word in documented("that are refused") {
         let message = stop(&line_with(word));
         assert!(
             !message.contains("no such option") && !message.contains("unexpected"),
