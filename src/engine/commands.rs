@@ -4,6 +4,7 @@ use super::clock::{Deadline, Now};
 use super::index::{Address, Location, Slot};
 use super::partition::{Context, Found, Partition};
 use super::record::{Marks, Record};
+use super::room::LONG_VALUE_BYTES;
 use crate::protocol::{
     Arithmetic, Delete, Direction, Expiry, Fetch, Item, MAX_KEY_BYTES, Reply, Request, Status,
     Store, StoreMode, Value, item_fits,
@@ -20,7 +21,7 @@ pub struct Call<'a> {
     key: &'a [u8],
 }
 
-/// A write found no memory, and changed nothing.
+/// A write found no memory, or wants room made first, and changed nothing.
 pub struct OutOfMemory;
 
 /// What came of a command, for [`Call::answer`] to send.
@@ -411,6 +412,11 @@ impl<'a> Call<'a> {
         value: &[u8],
     ) -> Result<Item, OutOfMemory> {
         record.value_bytes = value.len() as u32;
+        if value.len() >= LONG_VALUE_BYTES
+            && (self.partition).claims_room(self.context, old.map(|old| old.at), record.words())
+        {
+            return Err(OutOfMemory);
+        }
         let stored = match old {
             Some(old) => {
                 let frequency = self.partition.policy.raised(old.record.marks.frequency());

@@ -4,6 +4,8 @@ use std::{fmt, io};
 
 use clap::ValueEnum;
 
+use super::memory::Space;
+
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
@@ -132,6 +134,9 @@ const MAX_SHARE_BYTES: usize = 256 * MIB;
 /// With less, a partition's smallest index and partly filled blocks would weigh too much.
 const MIN_SHARE_BYTES: usize = 512 * KIB;
 
+/// Block tables may take this much beside the limit. The rest of them counts against it.
+pub(super) const FREE_TABLE_BYTES: usize = 6 * MIB;
+
 impl Config {
     /// Refuses combinations that make no sense.
     pub fn check(&self) -> Result<(), ConfigError> {
@@ -173,15 +178,50 @@ impl Config {
             1
         });
         let most = (self.memory_bytes / MIN_SHARE_BYTES).min(MAX_PARTITIONS);
-        match per_core.min(most / self.cores) {
+        let mut partitions = match per_core.min(most / self.cores) {
             0 => most,
             per_core => per_core * self.cores,
+        };
+        // Every partition needs a table for the largest items, and fewer have larger blocks too.
+        while self.log_table_bytes(partitions) > FREE_TABLE_BYTES + self.memory_bytes / 128 {
+            partitions = match partitions / self.cores / 2 {
+                0 => partitions / 2,
+                per_core => per_core * self.cores,
+            };
         }
+        partitions
     }
 
     pub(super) fn block_bytes(&self) -> usize {
-        let blocks = (128 * self.partitions()).max(4096);
+        self.block_bytes_for(self.partitions())
+    }
+
+    fn block_bytes_for(&self, partitions: usize) -> usize {
+        let blocks = (128 * partitions).max(4096);
         1 << (self.memory_bytes / blocks).clamp(4 * KIB, 2 * MIB).ilog2()
+    }
+
+    /// How long a partition's small and main logs can be: enough for a raised limit, and for their
+    /// largest items while others are being moved.
+    pub(super) fn log_capacities(&self, partitions: usize) -> [usize; 2] {
+        let capacity =
+            |item_bytes: usize| (self.memory_bytes / partitions * 32).max(8 * item_bytes);
+        let small_bytes = match self.policy() {
+            Eviction::S3Fifo => capacity(self.max_item_bytes.min(self.memory_bytes / 64)),
+            _ => 0,
+        };
+        [small_bytes, capacity(self.max_item_bytes)]
+    }
+
+    fn log_table_bytes(&self, partitions: usize) -> usize {
+        let block_bytes = self.block_bytes_for(partitions);
+        let table_bytes = |bytes| Space::table_bytes(bytes, block_bytes);
+        partitions
+            * self
+                .log_capacities(partitions)
+                .map(table_bytes)
+                .iter()
+                .sum::<usize>()
     }
 
     /// A partition's even share of the memory at the start.

@@ -21,6 +21,9 @@ const PROMOTING_FREQUENCY: u8 = 1;
 /// How many moves have their buckets prefetched together.
 const MOVES_PER_BATCH: usize = 16;
 
+/// A batch is copied before the head passes it, so only a single record may be longer than this.
+const BATCH_WORDS: u64 = 4 << 10;
+
 const MAX_REPORT_BYTES: usize = 256 << 10;
 
 /// What is to become of the live records at a log's head. Dead and expired ones always go.
@@ -28,7 +31,7 @@ const MAX_REPORT_BYTES: usize = 256 << 10;
 pub enum Goal {
     /// Stop at the first.
     Collect,
-    /// Move them all, to get at the dead space behind them.
+    /// Move them all, to get at the dead space behind them. Stop at one that cannot be moved.
     Clean,
     /// Drop those that the policy does not spare.
     Evict,
@@ -132,14 +135,18 @@ impl Partition {
     /// An item that would fill much of the small log by itself would get no trial there.
     #[inline]
     pub fn log_for(&self, words: u64, proven: bool) -> usize {
-        let limit_bytes = self.storage.logs[MAIN].space.pool().limit_bytes();
-        match proven || words as usize * WORD_BYTES > limit_bytes / 64 {
+        let space = &self.storage.logs[SMALL].space;
+        match proven
+            || words as usize * WORD_BYTES > space.pool().limit_bytes() / 64
+            || words > space.capacity_words() / 7
+        {
             true => MAIN,
             false => SMALL,
         }
     }
 
-    /// Advances a log's head by about `words`, but not into what this call moves.
+    /// Advances a log's head by about `words`, but not into what this call moves, nor past the
+    /// item that the core is making room to replace.
     pub fn reclaim(
         &mut self,
         context: &mut Context,
@@ -148,17 +155,27 @@ impl Partition {
         words: u64,
     ) -> Progress {
         let start = self.storage.logs[log].head();
-        let end = (start + words).min(self.storage.logs[log].tail());
+        let mut end = (start + words).min(self.storage.logs[log].tail());
+        if let Some((partition, at)) = context.claim.and_then(|claim| claim.old)
+            && (partition, at.log) == (self.number, log)
+            && at.offset >= start
+        {
+            end = end.min(at.offset);
+        }
         let (mut offset, mut moved_words, mut stopped) = (start, 0, false);
         while offset < end && !stopped {
             let mut moves = [(0, Address::default()); MOVES_PER_BATCH];
-            let mut count = 0;
+            let (mut count, mut batch_words) = (0, 0);
             while offset < end && count < MOVES_PER_BATCH {
                 let at = Location { log, offset };
                 let (record, next) = self.storage.step(at);
                 match record {
                     None => {}
                     Some(record) if record.deadline.has_passed(self.now) => {
+                        // The head must pass what is forgotten, and may yet stop at a move.
+                        if goal == Goal::Clean && count > 0 {
+                            break;
+                        }
                         self.counters.count_expired(&record);
                         self.forget(at, &record);
                     }
@@ -167,6 +184,10 @@ impl Partition {
                         break;
                     }
                     Some(record) if is_spared(goal, log, &record) => {
+                        batch_words += record.words();
+                        if batch_words > BATCH_WORDS && count > 0 {
+                            break;
+                        }
                         let address = self.address_at(at, &record);
                         self.index
                             .view()
@@ -180,8 +201,16 @@ impl Partition {
                 }
                 offset = next;
             }
-            for &(offset, address) in &moves[..count] {
-                moved_words += self.spare(context, Location { log, offset }, address, goal);
+            for &(from, address) in &moves[..count] {
+                let at = Location { log, offset: from };
+                match self.spare(at, address, goal) {
+                    Some(words) => moved_words += words,
+                    None if goal == Goal::Clean => {
+                        (offset, stopped) = (from, true);
+                        break;
+                    }
+                    None => self.drop_at_head(context, at, &self.storage.record(at)),
+                }
             }
             self.storage.logs[log].advance_head(offset);
         }
@@ -194,7 +223,7 @@ impl Partition {
     }
 
     /// Moves a record from the head to a tail, and returns its words if that could be done.
-    fn spare(&mut self, context: &mut Context, at: Location, address: Address, goal: Goal) -> u64 {
+    fn spare(&mut self, at: Location, address: Address, goal: Goal) -> Option<u64> {
         let mut record = self.storage.record(at);
         let mut log = at.log;
         if goal == Goal::Evict {
@@ -212,12 +241,9 @@ impl Partition {
             record,
         };
         self.save_header(&found);
-        if self.move_to_tail(&found, log).is_none() {
-            self.drop_at_head(context, at, &record);
-            return 0;
-        }
+        self.move_to_tail(&found, log)?;
         (self.storage.logs[at.log].gauges.live_words).subtract(record.words());
-        record.words()
+        Some(record.words())
     }
 
     fn move_to_tail(&mut self, found: &Found, log: usize) -> Option<Location> {

@@ -207,10 +207,11 @@ impl Core {
         let number = request.hash.partition(self.access.len());
         match &request.command {
             _ if matches!(self.access[number], Access::Foreign) => {}
-            Command::Store(store) => self.prepare_for(store.value.len()),
+            Command::Store(_) => {}
             // These report marks, which other cores' reads may have earned.
             _ => self.count_remote_reads(),
         }
+        self.context.claim = None;
         let mut has_scavenged = false;
         loop {
             let Some(mut partition) = self.access[number].hold(&self.engine, self.context.now)
@@ -235,8 +236,10 @@ impl Core {
                 }
                 Err(OutOfMemory) => {
                     drop(partition);
-                    self.scavenge(number);
-                    has_scavenged = true;
+                    if !self.serve_claim(&request.command) {
+                        self.scavenge(number);
+                        has_scavenged = true;
+                    }
                     continue;
                 }
             };

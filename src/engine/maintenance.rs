@@ -22,12 +22,15 @@ const KEPT_SCRATCH_BYTES: usize = 128 << 10;
 
 pub struct Chores {
     due: Deadline,
+    /// Which of the core's partitions is the first to be offered a slice of the scan.
+    turn: usize,
 }
 
 impl Default for Chores {
     fn default() -> Self {
         Self {
             due: Deadline::NEVER,
+            turn: 0,
         }
     }
 }
@@ -64,12 +67,14 @@ impl Core {
         .sum();
         let rest_seconds = 1 + (items / ITEMS_PER_REST_SECOND) as u32;
         let (mut due, mut has_reaped) = (Deadline::NEVER, false);
-        for number in owned {
+        let count = owned.len();
+        for (turn, number) in owned.enumerate().cycle().skip(self.chores.turn).take(count) {
             let partition = self.access[number].hold(engine, self.context.now);
             let mut partition = partition.expect("a core can hold what it owns");
             if !has_reaped && partition.reaper.due().has_passed(partition.now) {
                 partition.reap(&mut self.context, rest_seconds);
                 has_reaped = true;
+                self.chores.turn = turn + 1;
             }
             due = due.min(partition.reaper.due());
         }

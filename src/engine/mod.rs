@@ -31,7 +31,7 @@ mod version;
 
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{self, AtomicBool, AtomicU64};
+use std::sync::atomic::{self, AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
 
 use crossbeam_queue::ArrayQueue;
@@ -56,6 +56,8 @@ pub struct Engine {
     views: Arc<[PartitionView]>,
     /// The number of flushes so far, and above it the [`Deadline`] of a delayed one.
     flushes: AtomicU64,
+    /// The longest write since the pool was last within its limit. Owners get time to absorb it.
+    excused_bytes: CachePadded<AtomicUsize>,
     mailboxes: Box<[CachePadded<Mailbox>]>,
     wake: Box<dyn Fn(usize) + Send + Sync>,
 }
@@ -99,12 +101,34 @@ impl Engine {
             views: partitions.iter().map(Partition::view).collect(),
             mailboxes: (0..config.cores).map(mailbox).map(Into::into).collect(),
             flushes: pack(0, Deadline::NEVER).into(),
+            excused_bytes: CachePadded::default(),
             pool,
             config,
             wake,
         });
+        if engine.config.store && engine.config.mode != Mode::Crcw {
+            engine.lend_against_flushed(&partitions);
+        }
         let cores = engine.deal(partitions);
         Ok((engine, cores))
+    }
+
+    /// After a flush, a store's writers cannot wait for other owners to give their blocks back.
+    fn lend_against_flushed(self: &Arc<Self>, partitions: &[Partition]) {
+        let heap =
+            |partition: &Partition| partition.storage.logs[storage::MAIN].space.mapped_blocks();
+        let heaps: Vec<_> = partitions.iter().map(heap).collect();
+        let engine = Arc::downgrade(self);
+        self.pool.lend_against(move || {
+            let engine = engine.upgrade().expect("a core keeps its engine alive");
+            (engine.views.iter().zip(&heaps))
+                .filter(|(view, _)| view.notices.epoch.load(Acquire) != engine.epoch())
+                .map(|(view, blocks)| {
+                    blocks.get() as usize * engine.pool.block_bytes()
+                        + (view.index.bytes() as usize).saturating_sub(index::MIN_INDEX_BYTES)
+                })
+                .sum()
+        });
     }
 
     fn deal(self: &Arc<Self>, partitions: Vec<Partition>) -> Vec<Core> {

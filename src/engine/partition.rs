@@ -15,6 +15,7 @@ use super::expiry::Reaper;
 use super::index::{Address, Index, IndexView, Location, Secret, Slot};
 use super::memory::{Pool, WORD_BYTES};
 use super::record::{KeyBuffer, Record};
+use super::room::Claim;
 use super::stats::Counters;
 use super::storage::{MAIN, Storage};
 use super::{Config, Eviction};
@@ -66,6 +67,7 @@ pub struct Context {
     /// For a value that is made from an old one, and for a dump's entries.
     pub scratch: Vec<u8>,
     pub evictions: EvictionReports,
+    pub claim: Option<Claim>,
 }
 
 /// An item that is present. Void once the index has changed.

@@ -1,17 +1,23 @@
 //! Keeping the engine under its memory limit: when to advance a log's head, and whose.
 //!
-//! Partitions have no quota. Their logs are compared by the age of their heads, so together they
-//! act as one queue, and a partition with one huge item or many busy ones simply holds more. The
+//! Logs are compared by the age of their heads, so together they act as one queue, and a partition
+//! with one huge item or many busy ones simply holds more, as far as its block tables reach. The
 //! work is paid for by writers, in steps, in proportion to what they append, and starts early
 //! enough that a writer seldom finds the pool empty. Only one partition is held at a time.
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Engine;
 use super::eviction::{Goal, Progress};
 use super::executor::{Access, Core};
+use super::index::Location;
 use super::memory::WORD_BYTES;
 use super::partition::{Context, Partition};
 use super::storage::{MAIN, SMALL};
+use crate::protocol::{Command, StoreMode};
+
+/// Room for a value this long is made before it is written, so that it does not overdraw the pool.
+pub const LONG_VALUE_BYTES: usize = 16 << 10;
 
 /// While items take less of the limit than this, dead space is cleaned and nothing is evicted.
 const SAFE_PERCENT: usize = 88;
@@ -33,6 +39,9 @@ const PACE: usize = 32;
 /// Appends are paid for once they add up to this.
 const MIN_PAYMENT_BYTES: usize = 1 << 10;
 
+/// The most that one request advances heads while the pool is within its limit.
+const MAX_PAYMENT_BYTES: usize = PACE * LONG_VALUE_BYTES;
+
 /// The most that a head advances while its partition is held.
 const STEP_BYTES: usize = 16 << 10;
 
@@ -47,6 +56,14 @@ pub struct Debt {
     unpaid_bytes: usize,
     /// Appends that can go by before it is worth surveying the partitions again.
     grace_bytes: usize,
+}
+
+/// The room that the request under way has asked for, which it may do once. Empty once served.
+#[derive(Clone, Copy, Default)]
+pub struct Claim {
+    bytes: usize,
+    /// The partition and place of the item to be replaced, which must outlast the making of room.
+    pub old: Option<(usize, Location)>,
 }
 
 /// The log that most deserves attention, by some measure.
@@ -77,12 +94,19 @@ struct Survey {
 }
 
 impl Core {
-    /// Makes room for a long value before it is written, so that it does not overdraw the pool.
-    #[inline(always)]
-    pub(super) fn prepare_for(&mut self, value_bytes: usize) {
-        if value_bytes >= STEP_BYTES && value_bytes <= self.engine.config.max_item_bytes {
-            self.make_room(0, value_bytes, value_bytes);
+    /// Makes the room that a write has claimed. Returns whether it had claimed any.
+    #[cold]
+    pub(super) fn serve_claim(&mut self, command: &Command<'_>) -> bool {
+        let claim = self.context.claim.get_or_insert_default();
+        let bytes = claim.bytes;
+        if matches!(command, Command::Store(store) if store.mode == StoreMode::Set && store.compare_cas.is_none())
+        {
+            claim.old = None;
         }
+        self.make_room(0, bytes, bytes);
+        self.context.claim = Some(Claim::default());
+        self.excuse(bytes);
+        bytes > 0
     }
 
     #[inline(always)]
@@ -93,9 +117,44 @@ impl Core {
             self.debt.grace_bytes = self.debt.grace_bytes.saturating_sub(bytes);
             let pool = &self.engine.pool;
             if self.debt.grace_bytes == 0 || pool.used_bytes() > self.eviction_threshold_bytes() {
-                self.make_room(PACE * bytes, 2 * bytes, 0);
+                self.pay(bytes);
             }
         }
+    }
+
+    #[inline(never)]
+    fn pay(&mut self, bytes: usize) {
+        self.excuse(bytes);
+        let scan_bytes = (PACE * bytes).min(MAX_PAYMENT_BYTES);
+        if self.make_room(scan_bytes, 2 * bytes, 0) && scan_bytes < PACE * bytes {
+            self.engine.alert(self.number, self.number);
+        }
+    }
+
+    /// Keeps the overdraft of one long write from being taken for an owner's stall.
+    fn excuse(&self, bytes: usize) {
+        let Engine {
+            excused_bytes,
+            pool,
+            ..
+        } = &*self.engine;
+        if bytes >= LONG_VALUE_BYTES {
+            excused_bytes.fetch_max(bytes, Relaxed);
+        } else if excused_bytes.load(Relaxed) > 0 && pool.used_bytes() <= pool.limit_bytes() {
+            excused_bytes.store(0, Relaxed);
+        }
+    }
+
+    /// Whether the pool is so far past its limit that other owners cannot be keeping up.
+    fn is_overdrawn(&self) -> bool {
+        let Engine {
+            excused_bytes,
+            pool,
+            ..
+        } = &*self.engine;
+        let limit_bytes = pool.limit_bytes();
+        let overdraft_bytes = OVERDRAFT_BYTES.min(limit_bytes / 16);
+        pool.used_bytes() > limit_bytes + overdraft_bytes + excused_bytes.load(Relaxed)
     }
 
     /// Takes one step if memory is short. Returns whether it did.
@@ -131,8 +190,17 @@ impl Core {
             if goal == Goal::Evict && is_owing && moved_bytes > PATIENCE_BYTES + PACE * owed_bytes {
                 goal = Goal::Force;
             }
-            let overdrawn = used_bytes > limit_bytes + OVERDRAFT_BYTES.min(limit_bytes / 16);
-            let Some(progress) = self.advance(goal, ranking, overdrawn) else {
+            let is_past_limit = pool.used_bytes() > limit_bytes;
+            // Other cores' reads name a record by its place, which it may be about to leave.
+            self.count_remote_reads();
+            let mut progress = self.advance(goal, ranking);
+            let is_stuck =
+                |progress: &Progress| goal != Goal::Collect && progress.scanned_words == 0;
+            // With no block left to copy into, only evicting can free one.
+            if goal == Goal::Clean && is_past_limit && progress.as_ref().is_some_and(is_stuck) {
+                progress = self.advance(Goal::Evict, ranking);
+            }
+            let Some(progress) = progress.filter(|progress| !is_stuck(progress)) else {
                 return worked;
             };
             worked = true;
@@ -150,8 +218,13 @@ impl Core {
     fn plan(&self, used_bytes: usize, incoming_bytes: usize) -> Option<(Goal, Ranking)> {
         let survey = self.survey();
         let percent_bytes = self.engine.pool.limit_bytes() / 100;
-        if survey.flushed.any.score > 0 {
-            return Some((Goal::Collect, survey.flushed));
+        let Ranking { any, own } = survey.flushed;
+        if any.score > 0 {
+            let is_foreign = matches!(self.access[any.partition], Access::Foreign);
+            if own.score > 0 || !is_foreign || !self.is_overdrawn() {
+                return Some((Goal::Collect, survey.flushed));
+            }
+            (self.engine).alert(self.engine.owner(any.partition), self.number);
         }
         // Cleaning is for when it frees enough to be worth the copying.
         let cleaned_bytes = used_bytes.saturating_sub(survey.dead_bytes);
@@ -218,7 +291,7 @@ impl Core {
 
     /// Takes one step on the best log, or on one of this core's own that is nearly as good. If the
     /// best is out of reach, its owner is woken instead.
-    fn advance(&mut self, goal: Goal, ranking: Ranking, overdrawn: bool) -> Option<Progress> {
+    fn advance(&mut self, goal: Goal, ranking: Ranking) -> Option<Progress> {
         let Ranking { any, own } = ranking;
         let choice = if own.score * 8 >= any.score * 7 {
             own
@@ -232,7 +305,7 @@ impl Core {
                 Goal::Clean => any.score / 4,
                 _ => (pool.limit_bytes() / pool.block_bytes() / 8) as u64,
             };
-            (overdrawn && own.score > least_score).then_some(own)?
+            (self.is_overdrawn() && own.score > least_score).then_some(own)?
         };
         let mut partition = self.access[choice.partition].hold(&self.engine, self.context.now)?;
         let log = &partition.storage.logs[choice.log];
@@ -243,14 +316,34 @@ impl Core {
 }
 
 impl Partition {
+    /// Whether a long record must wait for room to be made, in which case that is now claimed.
+    #[inline(never)]
+    pub fn claims_room(&self, context: &mut Context, old: Option<Location>, words: u64) -> bool {
+        let (pool, bytes) = (
+            self.storage.logs[MAIN].space.pool(),
+            words as usize * WORD_BYTES,
+        );
+        let fits = |at| words <= self.storage.record(at).words() && self.may_update_in_place(at);
+        let claims = context.claim.is_none()
+            && !self.storage.is_heap()
+            && pool.used_bytes() + bytes > pool.limit_bytes() / 100 * CLEANING_PERCENT
+            && !old.is_some_and(fits);
+        if claims {
+            let old = old.map(|at| (self.number, at));
+            context.claim = Some(Claim { bytes, old });
+        }
+        claims
+    }
+
     /// Shortens a log that is about to outgrow its block table, as one that gets most of the writes
-    /// can while the pool still has room.
+    /// can while the pool still has room. It starts while the table has room for the longest
+    /// record to be appended and for another to be moved.
     #[inline]
     pub fn relieve(&mut self, context: &mut Context, appended_words: u64) {
         for number in [SMALL, MAIN] {
             let log = &self.storage.logs[number];
             let eighth_words = log.space.capacity_words() / 8;
-            if log.span_words() > 6 * eighth_words && !self.storage.is_heap() {
+            if 2 * log.span_words() > 11 * eighth_words && !self.storage.is_heap() {
                 let goal = match log.gauges.live_words.get() / eighth_words {
                     0..5 => Goal::Clean,
                     5 if log.span_words() < 7 * eighth_words => Goal::Evict,

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use super::Config;
 use super::circular_log::CircularLog;
 use super::index::{Horizon, Location};
 use super::memory::{Pool, Space};
 use super::record::{Record, StoredValue, filler, filler_words};
 use super::segregated_fits::{Heap, TAG_WORDS};
-use super::{Config, Eviction};
 
 /// The log where S3-FIFO tries new items out. Other policies leave it empty.
 pub const SMALL: usize = 0;
@@ -24,10 +24,7 @@ pub struct Storage {
 
 impl Storage {
     pub fn new(config: &Config, pool: &Arc<Pool>, node: Option<u32>, offset_bits: u32) -> Self {
-        // Room for a raised limit, and for the largest items while others are being moved.
-        let capacity_bytes = (32 * config.share_bytes()).max(8 * config.max_item_bytes);
-        let has_small = config.policy() == Eviction::S3Fifo;
-        let capacities = [if has_small { capacity_bytes } else { 0 }, capacity_bytes];
+        let capacities = config.log_capacities(config.partitions());
         Self {
             logs: capacities.map(|bytes| CircularLog::new(Space::new(pool, node, bytes))),
             heap: config.store.then(Heap::new),

@@ -6,11 +6,11 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicUsize, fence};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Mutex, MutexGuard, OnceLock};
 
 use super::arena::{Arena, HUGE_PAGE_BYTES, Pages};
 use crate::counter::Counter;
-use crate::engine::Config;
+use crate::engine::config::{Config, FREE_TABLE_BYTES};
 
 /// How far the limit may be raised while running, as a multiple of the first.
 const MAX_GROWTH: usize = 16;
@@ -32,6 +32,8 @@ pub struct Pool {
     max_limit_bytes: usize,
     limit_bytes: AtomicUsize,
     regions: Mutex<Vec<Region>>,
+    table_bytes: Counter,
+    flushed_bytes: OnceLock<Box<dyn Fn() -> usize + Send + Sync>>,
     // These three are written under the lock and read without it.
     used_blocks: Counter,
     resident_blocks: Counter,
@@ -80,6 +82,8 @@ impl Pool {
             block_bytes,
             max_limit_bytes,
             limit_bytes: config.memory_bytes.into(),
+            table_bytes: Counter::default(),
+            flushed_bytes: OnceLock::new(),
             used_blocks: Counter::default(),
             resident_blocks: Counter::default(),
             taken_blocks: Counter::default(),
@@ -153,6 +157,22 @@ impl Pool {
         true
     }
 
+    /// Lets strict requests pass the limit by what `flushed_bytes` says is about to be given back.
+    pub fn lend_against(&self, flushed_bytes: impl Fn() -> usize + Send + Sync + 'static) {
+        self.flushed_bytes.get_or_init(|| Box::new(flushed_bytes));
+    }
+
+    /// Counts a new block table, as blocks in use once tables are past their allowance.
+    pub(super) fn count_table(&self, bytes: usize) {
+        let _regions = self.lock();
+        let excess_bytes = || (self.table_bytes.get() as usize).saturating_sub(FREE_TABLE_BYTES);
+        let counted_blocks = excess_bytes() / self.block_bytes;
+        self.table_bytes.add(bytes as u64);
+        let blocks = (excess_bytes() / self.block_bytes - counted_blocks) as u64;
+        self.used_blocks.add(blocks);
+        self.resident_blocks.add(blocks);
+    }
+
     pub(super) fn base(&self) -> *const u8 {
         self.arena.base()
     }
@@ -167,8 +187,12 @@ impl Pool {
     ) -> bool {
         let mut regions = self.lock();
         let free = regions.iter().map(Region::free_blocks).sum::<usize>();
-        let within_limit = self.used_bytes() + count * self.block_bytes <= self.limit_bytes();
-        if count > free || (budget == Budget::Strict && !within_limit) {
+        let excess_bytes =
+            (self.used_bytes() + count * self.block_bytes).saturating_sub(self.limit_bytes());
+        let flushed_bytes = || self.flushed_bytes.get().map_or(0, |bytes| bytes());
+        if count > free
+            || (budget == Budget::Strict && excess_bytes > 0 && excess_bytes > flushed_bytes())
+        {
             return false;
         }
         // A stale reader who sees the new holder's stores must see the old holder's retirement.

@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::{self, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::{Budget, Pool, WORD_BYTES};
+use crate::counter::Counter;
 use crate::engine::version::Load;
 
 const UNMAPPED: u32 = 0;
@@ -20,12 +21,15 @@ const UNMAPPED: u32 = 0;
 pub struct Space {
     view: View,
     node: Option<u32>,
+    /// Written under the pool's lock.
+    mapped_blocks: Arc<Counter>,
 }
 
 impl Space {
     pub fn new(pool: &Arc<Pool>, node: Option<u32>, capacity_bytes: usize) -> Self {
-        let blocks = capacity_bytes.div_ceil(pool.block_bytes());
-        let blocks = blocks.next_power_of_two();
+        let table_bytes = Self::table_bytes(capacity_bytes, pool.block_bytes());
+        pool.count_table(table_bytes);
+        let blocks = table_bytes / size_of::<AtomicU32>();
         let block_words = (pool.block_bytes() / WORD_BYTES) as u64;
         let view = View {
             base: pool.base().cast(),
@@ -34,7 +38,19 @@ impl Space {
             block_mask: block_words - 1,
             pool: Arc::clone(pool),
         };
-        Self { view, node }
+        Self {
+            view,
+            node,
+            mapped_blocks: Arc::default(),
+        }
+    }
+
+    pub fn table_bytes(capacity_bytes: usize, block_bytes: usize) -> usize {
+        capacity_bytes.div_ceil(block_bytes).next_power_of_two() * size_of::<AtomicU32>()
+    }
+
+    pub fn mapped_blocks(&self) -> Arc<Counter> {
+        Arc::clone(&self.mapped_blocks)
     }
 
     #[inline(always)]
@@ -69,6 +85,7 @@ impl Space {
             || view.pool.take(count, self.node, budget, |block| {
                 let slot = missing.next().expect("the slots were counted");
                 slot.store(block, Relaxed);
+                self.mapped_blocks.increment();
             })
     }
 
@@ -83,6 +100,7 @@ impl Space {
             view.pool.give(mapped.map(|slot| {
                 let block = slot.load(Relaxed);
                 slot.store(UNMAPPED, Relaxed);
+                self.mapped_blocks.subtract(1);
                 block
             }));
         }

@@ -9,6 +9,7 @@ mod faults;
 mod model;
 mod modes;
 mod oracle;
+mod room;
 mod versions;
 
 use std::sync::Arc;
