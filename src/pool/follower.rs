@@ -1,13 +1,16 @@
 //! Keeps a pool's members current, on a thread of its own because lookups block.
 //!
 //! Names are looked up again every two seconds. The file is read again only on request, since a
-//! half-written file looks like a smaller pool. Whatever fails leaves the old pool in place.
+//! half-written file looks like a smaller pool. A bad file leaves the old pool in place, and a name
+//! whose lookup fails keeps its last answer.
 
+use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread;
 use std::time::Duration;
 
-use super::source::{Lookup, system_lookup};
+use super::source::{Lookup, addresses, system_lookup};
 use super::{Entry, Member, Source, SourceError};
 
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(2);
@@ -21,8 +24,8 @@ pub struct Follower(Sender<Reload>);
 impl Follower {
     /// Returns the present members, and calls `on_change` with each later set.
     ///
-    /// A followed DNS name may well have no address until its first node is up. So a pool that has
-    /// one starts empty, with a warning, if a lookup fails.
+    /// A name may well have no address until its node is up. Until then a listed server is a member
+    /// that is down, and a followed DNS name adds none.
     pub fn start(
         source: Source,
         mut on_change: impl FnMut(&[Member]) + Send + 'static,
@@ -51,26 +54,31 @@ pub(super) struct State {
     source: Source,
     listed: Vec<Entry>,
     pub(super) members: Vec<Member>,
-    /// Whether the last lookup failed, so that an outage is logged once.
+    answers: HashMap<(String, u16), Answer>,
+    /// Whether the last answers made no pool, so that this is logged once.
     failing: bool,
+}
+
+/// What a host and port last stood for.
+#[derive(Clone, Default)]
+struct Answer {
+    addresses: Vec<SocketAddr>,
+    /// A lookup has failed since.
+    stale: bool,
 }
 
 impl State {
     pub(super) fn new(source: Source, lookup: Lookup<'_>) -> Result<Self, SourceError> {
         let listed = source.listed()?;
-        let members = match source.members(&listed, lookup) {
-            Err(error @ SourceError::Lookup { .. }) if !source.dns.is_empty() => {
-                log::warn!("{error}; the pool is empty until that works");
-                Vec::new()
-            }
-            members => members?,
-        };
-        Ok(Self {
+        let mut state = Self {
             source,
-            listed,
-            failing: members.is_empty(),
-            members,
-        })
+            listed: Vec::new(),
+            members: Vec::new(),
+            answers: HashMap::new(),
+            failing: false,
+        };
+        state.members = state.resolve(listed, lookup)?;
+        Ok(state)
     }
 
     fn follow(mut self, reloads: &Receiver<Reload>, on_change: &mut dyn FnMut(&[Member])) {
@@ -107,13 +115,48 @@ impl State {
         lookup: Lookup<'_>,
         on_change: &mut dyn FnMut(&[Member]),
     ) -> Result<(), SourceError> {
-        let members = self.source.members(&listed, lookup)?;
-        self.listed = listed;
+        let members = self.resolve(listed, lookup)?;
         if members != self.members {
             log::info!("the pool has changed; servers in it: {}", members.len());
             on_change(&members);
             self.members = members;
         }
         Ok(())
+    }
+
+    /// Looks up each name by itself, and keeps `listed` if it makes a pool.
+    fn resolve(
+        &mut self,
+        listed: Vec<Entry>,
+        lookup: Lookup<'_>,
+    ) -> Result<Vec<Member>, SourceError> {
+        let key = |entry: &Entry| (entry.host.clone(), entry.port);
+        let (mut answers, mut taken) = (HashMap::new(), HashSet::new());
+        for entry in listed.iter().chain(&self.source.dns) {
+            let mut answer = self.answers.get(&key(entry)).cloned().unwrap_or_default();
+            match addresses(entry, lookup) {
+                Ok(addresses) => {
+                    taken.extend(addresses.iter().copied());
+                    answer = Answer {
+                        addresses,
+                        stale: false,
+                    };
+                }
+                Err(error) if !answer.stale => {
+                    log::warn!("{error}; it keeps its last address, and is down if it has none");
+                    answer.stale = true;
+                }
+                Err(_) => {}
+            }
+            answers.insert(key(entry), answer);
+        }
+        // An old address may have passed to another node.
+        for answer in answers.values_mut().filter(|answer| answer.stale) {
+            answer.addresses.retain(|address| !taken.contains(address));
+        }
+        let find = |entry: &Entry| Ok(answers[&key(entry)].addresses.clone());
+        let members = self.source.members(&listed, find)?;
+        (self.listed, self.answers) = (listed, answers);
+        Ok(members)
     }
 }

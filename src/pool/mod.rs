@@ -6,7 +6,7 @@ mod follower;
 mod placement;
 mod source;
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 
 pub use entry::Entry;
 pub use follower::Follower;
@@ -18,10 +18,22 @@ pub use source::{MAX_MEMBERS, Source, SourceError};
 pub struct Member {
     /// What placement hashes. A node that keeps its name keeps its keys.
     pub name: String,
-    /// The node's directory port.
+    /// The node's directory port, or a stand-in while its host has no address.
     pub address: SocketAddr,
     /// At least one.
     pub weight: u32,
+}
+
+impl Member {
+    /// Whether `address` is a real one. A member with a stand-in keeps its keys, and is down.
+    pub fn is_resolved(address: SocketAddr) -> bool {
+        address.port() != 0
+    }
+
+    /// No server can be given port zero, and the index keeps stand-ins apart.
+    fn stand_in(index: usize) -> SocketAddr {
+        (Ipv4Addr::from(index as u32), 0).into()
+    }
 }
 
 impl From<SocketAddr> for Member {

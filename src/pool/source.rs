@@ -59,7 +59,7 @@ impl Source {
 
     /// Reads the file and looks up every name. There is at least one member.
     pub fn resolve(&self) -> Result<Vec<Member>, SourceError> {
-        self.members(&self.listed()?, &system_lookup)
+        self.members(&self.listed()?, |entry| addresses(entry, &system_lookup))
     }
 
     /// The servers in the flags and the file.
@@ -80,19 +80,21 @@ impl Source {
         Ok(listed)
     }
 
+    /// A listed server for which `find` has no address keeps its place.
     pub(super) fn members(
         &self,
         listed: &[Entry],
-        lookup: Lookup<'_>,
+        find: impl Fn(&Entry) -> Result<Vec<SocketAddr>, SourceError>,
     ) -> Result<Vec<Member>, SourceError> {
         let mut members = Vec::new();
         for entry in listed {
-            let address = addresses(entry, lookup)?[0];
+            let address = find(entry)?.first().copied();
+            let address = address.unwrap_or(Member::stand_in(members.len()));
             members.push(entry.member(self.placement, &entry.host, address));
         }
         for entry in &self.dns {
             let member = |at: SocketAddr| entry.member(self.placement, &at.ip().to_string(), at);
-            members.extend(addresses(entry, lookup)?.into_iter().map(member));
+            members.extend(find(entry)?.into_iter().map(member));
         }
         let mut seen = Seen::default();
         for member in &members {
@@ -109,7 +111,7 @@ pub(super) fn system_lookup(host: &str, port: u16) -> io::Result<Vec<SocketAddr>
 
 /// A host's addresses, sorted so that a resolver's rotation is no change. Where it has both
 /// families only IPv4 counts, or each dual-stack node would be two members.
-fn addresses(entry: &Entry, lookup: Lookup<'_>) -> Result<Vec<SocketAddr>, SourceError> {
+pub(super) fn addresses(entry: &Entry, lookup: Lookup<'_>) -> Result<Vec<SocketAddr>, SourceError> {
     let failed = |cause| SourceError::Lookup {
         host: entry.host.clone(),
         cause,

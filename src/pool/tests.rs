@@ -174,3 +174,31 @@ fn a_dns_name_is_followed_through_outages_and_rotation() {
         ["127.0.0.1:11212 127.0.0.2:11212", "127.0.0.2:11212"]
     );
 }
+
+#[test]
+fn a_host_without_an_address_keeps_its_place_and_holds_up_no_other() {
+    fn answer(hosts: [Option<u8>; 2]) -> impl Fn(&str, u16) -> io::Result<Vec<SocketAddr>> {
+        move |host, port| {
+            let last = hosts[usize::from(host == "b")].ok_or(io::ErrorKind::NotFound)?;
+            Ok(vec![([127, 0, 0, last], port).into()])
+        }
+    }
+    let source = Source {
+        servers: vec!["a:1".parse().unwrap(), "b:1".parse().unwrap()],
+        ..Source::default()
+    };
+    let mut state = State::new(source, &answer([None, None])).unwrap();
+    for (hosts, expected) in [
+        ([None, Some(2)], ["0.0.0.0:0", "127.0.0.2:1"]),
+        ([Some(1), None], ["127.0.0.1:1", "127.0.0.2:1"]),
+        ([Some(2), None], ["127.0.0.2:1", "0.0.0.1:0"]),
+    ] {
+        state.look_up(&answer(hosts), &mut |_| ());
+        assert_eq!(names(&state.members), ["a:1", "b:1"]);
+        let addresses = state
+            .members
+            .iter()
+            .map(|member| member.address.to_string());
+        assert_eq!(addresses.collect::<Vec<_>>(), expected);
+    }
+}
