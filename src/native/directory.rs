@@ -82,7 +82,8 @@ impl Page {
         let [version, mode] = take(input)?;
         let mut directory = Directory {
             version,
-            mode: *MODES.get(usize::from(mode))?,
+            // The owner can run anything in any mode, also in one of a later version.
+            mode: *MODES.get(usize::from(mode)).unwrap_or(&Mode::Erew),
             epoch: long(input)?,
             max_item_bytes: u32::from_be_bytes(take(input)?) as usize,
             cores: short(input)?,

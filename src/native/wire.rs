@@ -40,6 +40,7 @@ const EXCHANGE: u8 = 6;
 const PART: u8 = 7;
 const GAP: u8 = 8;
 const CLOSED: u8 = 9;
+const BUSY: u8 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ToServer<'a> {
@@ -80,6 +81,10 @@ pub enum ToClient<'a> {
     Gap {
         token: u64,
         exchange: u64,
+    },
+    /// An exchange was dropped, because the channel's next request waits for memory.
+    Busy {
+        token: u64,
     },
     /// There is no such channel. It had run this many requests, if the server remembers.
     Closed {
@@ -226,6 +231,9 @@ impl<'a> ToClient<'a> {
                     token: long(input)?,
                     exchange: long(input)?,
                 },
+                BUSY => Self::Busy {
+                    token: long(input)?,
+                },
                 CLOSED => Self::Closed {
                     token: long(input)?,
                     executed: Some(long(input)?).filter(|&count| count != u64::MAX),
@@ -279,6 +287,7 @@ impl<'a> ToClient<'a> {
                 out.extend(datagram_bytes.to_be_bytes());
             }
             Self::Gap { token, exchange } => put(Frame::single(tag, GAP), [token, exchange], out),
+            Self::Busy { token } => put(Frame::single(tag, BUSY), [token], out),
             Self::Closed { token, executed } => {
                 put(
                     Frame::single(tag, CLOSED),

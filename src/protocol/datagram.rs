@@ -77,8 +77,26 @@ impl Outbox {
         self.ends.is_empty()
     }
 
+    /// Keeps the memory of a usual burst, and gives back that of a freak one.
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.ends.clear();
+        self.bytes.shrink_to(4 << 20);
+        self.ends.shrink_to(8 << 10);
+    }
+}
+
+#[cfg(test)]
+mod outbox_tests {
+    use super::*;
+
+    #[test]
+    fn clearing_gives_back_the_memory_of_a_freak_burst() {
+        let mut outbox = Outbox::default();
+        outbox.push(Route::to(([127, 0, 0, 1], 1).into()), |out| {
+            out.resize(16 << 20, 0)
+        });
+        outbox.clear();
+        assert!(outbox.bytes.capacity() <= 4 << 20);
     }
 }

@@ -1,4 +1,5 @@
 //! A request's optional arguments: a 16-bit mask, then the fields that it names, in its order.
+//! What follows them is kept for a later version's second mask, and is refused.
 
 use super::take;
 use crate::protocol::Expiry;

@@ -68,6 +68,10 @@ pub fn decode_reply(packet: &[u8]) -> Option<Reply<'_>> {
         value,
         ..
     } = Parts::of(packet, MAGIC)?;
+    // A later version's status fails its own request, and says nothing of what was done.
+    let Some(status) = status(header.status) else {
+        return Some(Reply::status(Status::Unknown));
+    };
     let has_value;
     let mut item = Item {
         cas: header.cas,
@@ -87,7 +91,7 @@ pub fn decode_reply(packet: &[u8]) -> Option<Reply<'_>> {
         }
     }
     (has_value || value.is_empty()).then_some(Reply {
-        status: status(header.status)?,
+        status,
         item,
         value: has_value.then_some(Value::Whole(value)),
     })

@@ -14,6 +14,12 @@ use crate::protocol::datagram::{Outbox, Route};
 /// A channel that gets nowhere for this many times the patience is lost, though its node lives.
 const STALL_PATIENCES: u32 = 3;
 
+/// A channel that the server holds back waits this many times as long before it is lost.
+const HELD_STALLS: u32 = 10;
+
+/// Its timer backs off only this often, so that those who have waited long are not passed over.
+const HELD_TIMEOUTS: u32 = 2;
+
 /// What a channel needs of its node and pool in order to send.
 pub struct Link<'a> {
     pub now: Instant,
@@ -47,6 +53,8 @@ pub struct Channel<T> {
     /// this does not grow while the client itself is stopped.
     timeouts: u32,
     waited: Duration,
+    /// The server has answered Busy since the last timeout.
+    held: bool,
 }
 
 enum State {
@@ -69,6 +77,7 @@ impl<T> Channel<T> {
             timer_start: now,
             timeouts: 0,
             waited: Duration::ZERO,
+            held: false,
         }
     }
 
@@ -101,7 +110,10 @@ impl<T> Channel<T> {
         let timed_out = self.is_waiting() && link.now >= self.timer_start + timeout;
         if timed_out {
             (self.timer_start, self.timeouts) = (link.now, self.timeouts + 1);
-            self.waited += timeout;
+            self.waited += match std::mem::take(&mut self.held) {
+                true => timeout / HELD_STALLS,
+                false => timeout,
+            };
             if self.waited / STALL_PATIENCES >= link.config.patience {
                 return Err(Broken);
             }
@@ -161,6 +173,11 @@ impl<T> Channel<T> {
         if let State::Opening { cookie, due, .. } = &mut self.state {
             *due |= std::mem::replace(cookie, new_cookie) != new_cookie;
         }
+    }
+
+    /// The server has no room for now. The timer will ask again.
+    pub fn hold(&mut self) {
+        (self.held, self.timeouts) = (true, self.timeouts.min(HELD_TIMEOUTS));
     }
 
     pub fn opened(&mut self, now: Instant, token: u64, datagram_bytes: u16) {

@@ -15,7 +15,10 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 /// How often an idle node is probed, so that a restart is known before a request finds it.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(400);
 
-/// How long what was last learnt of a node, good or bad, is acted on.
+/// How often a node that is down is probed. It is then used within a second of its return.
+const DOWN_INTERVAL: Duration = Duration::from_millis(600);
+
+/// How long what was last learnt of a node, good or bad, is acted on, besides its time on the way.
 const FRESH_FOR: Duration = Duration::from_millis(900);
 
 /// A lookup that wants owners is padded to this, which any IPv6 path carries.
@@ -31,6 +34,11 @@ pub struct Prober {
     last_heard: Option<Instant>,
     unanswered: u32,
     max_unanswered: u32,
+    /// An answer that takes this long is no answer.
+    max_delay: Duration,
+    /// How long the last two answers took. The lesser is the path's doing: one alone may have lain
+    /// in a socket.
+    delays: [Duration; 2],
     /// The next probe is due at once.
     urgent: bool,
     /// The pages of a directory that is being read.
@@ -47,6 +55,8 @@ impl Prober {
             last_heard: None,
             unanswered: 0,
             max_unanswered: patience.div_duration_f64(PROBE_INTERVAL).ceil().max(1.0) as u32,
+            max_delay: patience.max(FRESH_FOR),
+            delays: [Duration::ZERO; 2],
             urgent: false,
             pages: None,
         }
@@ -58,6 +68,9 @@ impl Prober {
         let Some(last_probe) = self.last_probe.filter(|_| !self.urgent) else {
             return self.started;
         };
+        if self.unanswered > self.max_unanswered {
+            return last_probe + DOWN_INTERVAL;
+        }
         let quiet = if busy {
             PROBE_INTERVAL
         } else {
@@ -78,6 +91,8 @@ impl Prober {
         searching: bool,
         max_payload_bytes: usize,
     ) -> ToServer<'static> {
+        // Probes of a dead host wait for ARP in the send buffer that live nodes need.
+        let padded = searching && !self.has_given_up();
         if !std::mem::take(&mut self.urgent) {
             self.unanswered = self.unanswered.saturating_add(1);
         }
@@ -94,7 +109,7 @@ impl Prober {
                 .pages
                 .as_ref()
                 .map_or(0, |pages| pages.directory.partitions() as u16),
-            padded_bytes: match searching {
+            padded_bytes: match padded {
                 true => PADDED_LOOKUP_BYTES.min(wire::datagram_bytes(max_payload_bytes).into()),
                 false => wire::DIRECTORY_HEADER_BYTES + EMPTY_PAGE_BYTES,
             },
@@ -108,7 +123,11 @@ impl Prober {
         let Some(sent) = sent.filter(|_| self.settled < sent && sent <= self.last_probe) else {
             return false;
         };
+        if now - sent >= self.max_delay {
+            return false;
+        }
         self.settled = Some(sent);
+        self.delays = [self.delays[1], now - sent];
         // The answer may have lain in a socket for long, so it vouches only for when it was asked.
         self.heard(sent);
         if now - sent < FRESH_FOR {
@@ -146,7 +165,8 @@ impl Prober {
     }
 
     pub fn is_fresh(&self, now: Instant) -> bool {
-        self.last_heard.is_some_and(|heard| now - heard < FRESH_FOR)
+        let fresh_for = FRESH_FOR + self.delays[0].min(self.delays[1]);
+        self.last_heard.is_some_and(|heard| now - heard < fresh_for)
     }
 
     /// Whether the pool went unpolled for so long that a node which was down deserves one probe.

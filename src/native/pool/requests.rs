@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use crate::native::byte_queue::ByteQueue;
-use crate::native::{packet, wire};
+use crate::native::{Steering, packet, wire};
 use crate::protocol::{Command, Control, Request};
 
 /// What travels with a request from one queue to another.
@@ -17,8 +17,8 @@ pub struct Job<T> {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Course {
-    /// It goes wherever the steering says.
-    Free,
+    /// It goes wherever the steering that it was submitted with says.
+    Free(Steering),
     /// It goes to its key's owner.
     Owner,
     /// It is the delete that stands for a set too large to send.

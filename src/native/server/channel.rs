@@ -22,17 +22,30 @@ const MAX_KEPT_BYTES: u64 = 2 << 20;
 const MAX_EARLY_BYTES: usize = 2 << 20;
 const EARLY_ENTRY_BYTES: usize = 64;
 
+/// A value, or a channel's buffers, of more than this is large.
+pub const LARGE_BYTES: usize = 16 << 10;
+
 pub struct Channel {
     pub token: u64,
     pub opening: Opening,
     pub route: Route,
     pub tag: u16,
     pub last_used: Instant,
+    /// When it last took an exchange.
+    pub last_progress: Instant,
     pub datagram_bytes: u16,
     /// How many requests have run.
     pub executed: u64,
     /// The footprint that the table last added to its total.
     pub accounted_bytes: usize,
+    /// How much of that the table counts as a large transfer under way.
+    pub moving_bytes: usize,
+    /// Memory is short, so no large transfer may start.
+    pub tight: bool,
+    /// Its next request is large, and waits for memory.
+    pub held: bool,
+    /// The length of the large request that it has been let upload.
+    reserved_bytes: usize,
     /// Request bytes that could not run on arrival.
     input: ByteQueue,
     /// Unacknowledged replies up to `sent`, then the backlog.
@@ -58,9 +71,11 @@ pub enum Arrival {
     Answered,
     /// It has run, and the client has its reply.
     Acknowledged,
-    /// It is kept for its turn.
+    /// It is kept for its turn, if there is memory to spare.
     Early,
     OutOfWindow,
+    /// It is dropped, unless the memory that the channel waits for can be had.
+    Held,
 }
 
 /// An exchange while it runs.
@@ -88,7 +103,12 @@ impl Channel {
             last_used: now,
             datagram_bytes,
             executed: 0,
+            last_progress: now,
             accounted_bytes: 0,
+            moving_bytes: 0,
+            tight: false,
+            held: false,
+            reserved_bytes: 0,
             input: ByteQueue::default(),
             replies: ByteQueue::default(),
             sent: 0,
@@ -106,7 +126,7 @@ impl Channel {
 
     /// Takes an exchange's acknowledgement, and says where it stands.
     #[inline]
-    pub fn admit(&mut self, exchange: &Exchange<'_>) -> Arrival {
+    pub fn admit(&mut self, exchange: &Exchange<'_>, may_keep_early: bool) -> Arrival {
         let next = self.next();
         let acknowledged = exchange.number.wrapping_sub(exchange.unacknowledged.into());
         if acknowledged > next || usize::from(exchange.unacknowledged) >= wire::MAX_WINDOW {
@@ -119,8 +139,10 @@ impl Channel {
             self.acknowledged = acknowledged;
         }
         match exchange.number {
+            number if number >= next && self.is_parked() => Arrival::Held,
             number if number == next => Arrival::Next,
-            number if number > next => self.keep_early(exchange),
+            number if number > next && may_keep_early => self.keep_early(exchange),
+            number if number > next => Arrival::Early,
             number if number >= self.acknowledged => Arrival::Answered,
             _ => Arrival::Acknowledged,
         }
@@ -145,10 +167,11 @@ impl Channel {
         counters: &ServerCounters,
     ) -> bool {
         if self.input.is_empty()
+            && !self.tight
             && self.has_room(turn)
             && let Some(packet) = packet::split(&mut turn.bytes)
         {
-            execute(packet, executor, counters, self.replies.tail());
+            execute(packet, false, executor, counters, self.replies.tail());
             self.executed += 1;
             return true;
         }
@@ -169,9 +192,11 @@ impl Channel {
             self.run_buffered(turn, executor, counters);
         }
         let end = turn.reach.min(self.replies.end());
+        // A backlog makes the client come back for a request that is held.
+        let backlog_bytes = (self.replies.end() - end).max(self.held.into());
         let kept = Kept {
             bytes: std::mem::replace(&mut self.sent, end)..end,
-            backlog_bytes: u32::try_from(self.replies.end() - end).unwrap_or(u32::MAX),
+            backlog_bytes: u32::try_from(backlog_bytes).unwrap_or(u32::MAX),
         };
         self.send(self.next(), &kept, outbox);
         self.kept.push_back(kept);
@@ -190,11 +215,15 @@ impl Channel {
         counters: &ServerCounters,
         outbox: &mut Outbox,
     ) {
-        while let Some((credit, bytes)) = self.early.remove(&self.next()) {
+        while !self.is_parked()
+            && let Some((credit, bytes)) = self.early.remove(&self.next())
+        {
             self.early_bytes -= bytes.len() + EARLY_ENTRY_BYTES;
             self.complete(&mut self.turn(credit, &bytes), executor, counters, outbox);
         }
-        if self.has_early() {
+        if self.is_parked() {
+            (self.early, self.early_bytes) = Default::default();
+        } else if self.has_early() {
             self.report_gap(outbox);
         }
     }
@@ -230,7 +259,20 @@ impl Channel {
     #[inline]
     pub fn footprint_bytes(&self) -> usize {
         let kept_bytes = self.kept.capacity() * size_of::<Kept>();
-        self.input.capacity() + self.replies.capacity() + kept_bytes + self.early_bytes
+        let input_bytes = self.input.capacity().max(self.reserved_bytes);
+        input_bytes + self.replies.capacity() + kept_bytes + self.early_bytes
+    }
+
+    /// Whether it is held and has sent all its replies, and so does nothing until there is memory.
+    #[inline]
+    pub fn is_parked(&self) -> bool {
+        self.held && self.sent == self.replies.end()
+    }
+
+    /// Whether a trim would give back more than it copies.
+    pub fn is_mostly_spare(&self) -> bool {
+        let input_bytes = self.input.live().len().max(self.reserved_bytes);
+        self.footprint_bytes() > 2 * (input_bytes + self.replies.live().len() + self.early_bytes)
     }
 
     /// Gives back spare memory.
@@ -277,10 +319,23 @@ impl Channel {
     ) {
         self.input.tail().extend_from_slice(turn.bytes);
         let mut rest = self.input.live();
+        self.held = false;
         while self.has_room(turn)
-            && let Some(packet) = packet::split(&mut rest)
+            && let Some(bytes) = packet::announced_bytes(rest)
         {
-            execute(packet, executor, counters, self.replies.tail());
+            let Some((packet, after)) = rest.split_at_checked(bytes) else {
+                // An upload that has started is counted in full, and so can always finish.
+                if bytes > LARGE_BYTES && self.reserved_bytes == 0 {
+                    self.held = self.tight;
+                    self.reserved_bytes = if self.held { 0 } else { bytes };
+                }
+                break;
+            };
+            if !execute(packet, self.tight, executor, counters, self.replies.tail()) {
+                self.held = true;
+                break;
+            }
+            (rest, self.reserved_bytes) = (after, 0);
             self.executed += 1;
         }
         self.input.release(self.input.end() - rest.len() as u64);
@@ -314,14 +369,15 @@ impl Channel {
     }
 }
 
+/// Returns false, having done nothing, for a large read when memory is `tight`.
 #[inline]
 fn execute(
     packet: &[u8],
+    tight: bool,
     executor: &mut impl Executor,
     counters: &ServerCounters,
     out: &mut Vec<u8>,
-) {
-    counters.requests.increment();
+) -> bool {
     // A write under another key's hash would plant a copy that no delete reaches.
     let valid = packet::decode_request(packet).filter(|(request, _)| {
         !request.command.writes()
@@ -330,25 +386,44 @@ fn execute(
     });
     let Some((request, room_bytes)) = valid else {
         counters.invalid_requests.increment();
-        return packet::encode_reply(&Reply::status(Status::Invalid), out);
+        counters.requests.increment();
+        packet::encode_reply(&Reply::status(Status::Invalid), out);
+        return true;
     };
-    executor.execute(&request, room_bytes, |reply| {
-        let mut reply = *reply;
-        if matches!(request.command, Command::Get) {
-            // The rest is unspecified for a Get, and would only lengthen the packet.
-            let Item {
-                cas,
-                flags,
-                value_bytes,
-                ..
-            } = reply.item;
-            reply.item = Item {
-                cas,
-                flags,
-                value_bytes,
-                ..Item::default()
-            };
-        }
-        packet::encode_reply(&reply, out);
-    });
+    let cramped = tight
+        && room_bytes > LARGE_BYTES
+        && matches!(request.command, Command::Get | Command::Fetch(_));
+    let mut ran = true;
+    executor.execute(
+        &request,
+        if cramped { LARGE_BYTES } else { room_bytes },
+        |reply| {
+            if cramped
+                && reply.status == Status::Deferred
+                && reply.item.value_bytes as usize <= room_bytes
+            {
+                ran = false;
+                return;
+            }
+            let mut reply = *reply;
+            if matches!(request.command, Command::Get) {
+                // The rest is unspecified for a Get, and would only lengthen the packet.
+                let Item {
+                    cas,
+                    flags,
+                    value_bytes,
+                    ..
+                } = reply.item;
+                reply.item = Item {
+                    cas,
+                    flags,
+                    value_bytes,
+                    ..Item::default()
+                };
+            }
+            packet::encode_reply(&reply, out);
+        },
+    );
+    counters.requests.add(ran.into());
+    ran
 }

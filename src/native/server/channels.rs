@@ -1,5 +1,8 @@
 //! One core's channels, capped in number and in memory.
 //!
+//! Large transfers share half of the memory. Past that new ones are held back, and only those that
+//! have stalled are closed, so the cap itself is a last resort.
+//!
 //! A token is never given out twice, so nothing sent on a closed channel can reach an open one.
 //! For a while after closing one the table remembers how far it got, which lets its client tell
 //! the requests that never ran from those in doubt.
@@ -11,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use slab::Slab;
 
-use super::channel::Channel;
+use super::channel::{Channel, LARGE_BYTES};
 use super::{ServerConfig, ServerCounters};
 use crate::native::keyed_hash;
 use crate::native::wire::{self, Opening, ToClient};
@@ -22,8 +25,11 @@ const SLOT_MASK: u64 = 0xffff;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Closing a channel smaller than this frees too little to be the first resort.
-const SMALL_CHANNEL_BYTES: usize = 16 << 10;
+/// How often room is looked for while channels are held back.
+const RECLAIM_INTERVAL: Duration = Duration::from_millis(5);
+
+/// A large transfer that gets no further for this long gives way to one that waits.
+const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 pub struct Channels {
     slots: Slab<Channel>,
@@ -33,6 +39,9 @@ pub struct Channels {
     closed: VecDeque<u64>,
     opened: u64,
     buffer_bytes: usize,
+    /// The part of that in large channels that are not parked.
+    moving_bytes: usize,
+    next_reclaim: Option<Instant>,
     next_sweep: Option<Instant>,
     max_channels: usize,
     max_buffer_bytes: usize,
@@ -51,6 +60,8 @@ impl Channels {
             closed: VecDeque::new(),
             opened: 0,
             buffer_bytes: 0,
+            moving_bytes: 0,
+            next_reclaim: None,
             next_sweep: None,
             max_channels: config.max_channels.clamp(1, SLOT_MASK as usize + 1),
             max_buffer_bytes: config.max_buffer_bytes,
@@ -136,6 +147,7 @@ impl Channels {
         let channel = self.slots.remove(slot);
         self.slot_of_client.remove(&channel.opening.client);
         self.set_buffer_bytes(self.buffer_bytes - channel.accounted_bytes);
+        self.moving_bytes -= channel.moving_bytes;
         self.counters.open_channels.subtract(1);
 
         if self.closed.len() >= 2 * self.max_channels
@@ -156,12 +168,52 @@ impl Channels {
     #[inline]
     pub fn account(&mut self, slot: usize, outbox: &mut Outbox) {
         let channel = &self.slots[slot];
-        if channel.footprint_bytes() != channel.accounted_bytes {
+        if channel.footprint_bytes() != channel.accounted_bytes
+            || moving_bytes(channel) != channel.moving_bytes
+        {
             self.recount(slot);
             if self.buffer_bytes > self.max_buffer_bytes {
                 self.relieve(outbox);
             }
         }
+    }
+
+    /// Whether large transfers have used up their share.
+    #[inline]
+    pub fn is_tight(&self) -> bool {
+        self.moving_bytes > self.max_buffer_bytes / 2
+    }
+
+    /// Whether exchanges that come early can be kept without crowding out the transfers under way.
+    #[inline]
+    pub fn may_keep_early(&self) -> bool {
+        self.moving_bytes <= self.max_buffer_bytes / 8 * 5
+    }
+
+    /// Whether a held channel may go on, if need be with what spare or stalled ones had.
+    #[cold]
+    pub fn find_room(&mut self, now: Instant, outbox: &mut Outbox) -> bool {
+        if self.is_tight() && self.next_reclaim <= Some(now) {
+            self.next_reclaim = Some(now + RECLAIM_INTERVAL);
+            let moving = self
+                .slots
+                .iter()
+                .filter(|(_, channel)| channel.moving_bytes > 0);
+            let slots: Vec<usize> = moving.map(|(slot, _)| slot).collect();
+            for &slot in &slots {
+                if self.slots[slot].is_mostly_spare() {
+                    self.trim(slot);
+                }
+            }
+            for slot in slots {
+                let channel = &self.slots[slot];
+                let stalled = now - channel.last_progress >= STALLED_AFTER;
+                if stalled && channel.moving_bytes > 0 && self.is_tight() {
+                    self.evict(slot, outbox);
+                }
+            }
+        }
+        !self.is_tight()
     }
 
     pub fn expire(&mut self, now: Instant) -> Option<Instant> {
@@ -192,17 +244,18 @@ impl Channels {
                 self.trim(slot);
             }
         }
-        for slot in self.by_age(|channel| channel.accounted_bytes < SMALL_CHANNEL_BYTES) {
+        for slot in self.by_age(|channel| channel.accounted_bytes <= LARGE_BYTES) {
             if self.buffer_bytes > target_bytes {
                 self.evict(slot, outbox);
             }
         }
     }
 
-    /// Every slot, the least recently used first, but the spared after all the others.
+    /// Every slot, the longest without progress first, but the spared after all the others.
     fn by_age(&self, spare: fn(&Channel) -> bool) -> std::vec::IntoIter<usize> {
         let mut slots: Vec<usize> = self.slots.iter().map(|(slot, _)| slot).collect();
-        slots.sort_by_cached_key(|&slot| (spare(&self.slots[slot]), self.slots[slot].last_used));
+        slots
+            .sort_by_cached_key(|&slot| (spare(&self.slots[slot]), self.slots[slot].last_progress));
         slots.into_iter()
     }
 
@@ -220,6 +273,9 @@ impl Channels {
         let channel = &mut self.slots[slot];
         let bytes = channel.footprint_bytes();
         let before = std::mem::replace(&mut channel.accounted_bytes, bytes);
+        self.moving_bytes -= channel.moving_bytes;
+        channel.moving_bytes = moving_bytes(channel);
+        self.moving_bytes += channel.moving_bytes;
         self.set_buffer_bytes(self.buffer_bytes - before + bytes);
     }
 
@@ -242,6 +298,15 @@ impl IndexMut<usize> for Channels {
     #[inline]
     fn index_mut(&mut self, slot: usize) -> &mut Channel {
         &mut self.slots[slot]
+    }
+}
+
+/// A parked channel counts for nothing, or parked channels could keep each other waiting.
+#[inline]
+fn moving_bytes(channel: &Channel) -> usize {
+    match channel.accounted_bytes > LARGE_BYTES && !channel.is_parked() {
+        true => channel.accounted_bytes,
+        false => 0,
     }
 }
 

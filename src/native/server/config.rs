@@ -18,7 +18,7 @@ pub struct ServerConfig {
     pub allow: Vec<IpNet>,
     /// Past this many channels, or 65,536, the least recently used are closed.
     pub max_channels: usize,
-    /// The same, for the memory of all channels' buffers.
+    /// The same, for the memory of all channels' buffers. Large transfers wait past half of it.
     pub max_buffer_bytes: usize,
     /// Keys cookies and tokens.
     pub secret: [u64; 2],

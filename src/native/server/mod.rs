@@ -22,6 +22,9 @@ use crate::protocol::{Executor, KeyHash, pipeline};
 /// A cookie is good for the period in which it was made, and the next.
 const COOKIE_PERIOD_SECONDS: u64 = 16;
 
+/// Once a burst has had this many datagrams sent again, its other repeats are dropped.
+const MAX_BURST_RESENDS: u64 = 512;
+
 pub struct Server {
     config: ServerConfig,
     counters: Arc<ServerCounters>,
@@ -30,6 +33,7 @@ pub struct Server {
     first_handshake: Option<Instant>,
     /// Kept for its memory.
     steps: Vec<Step>,
+    burst_resends: u64,
     /// Collects what deduplication held back, so that a test can show the harm of running it.
     #[cfg(test)]
     pub(super) duplicates: Option<Vec<Vec<u8>>>,
@@ -53,6 +57,7 @@ impl Server {
             counters,
             first_handshake: None,
             steps: Vec::new(),
+            burst_resends: 0,
             #[cfg(test)]
             duplicates: None,
         }
@@ -71,6 +76,7 @@ impl Server {
         outbox: &mut Outbox,
     ) {
         self.counters.datagrams.add(datagrams.len() as u64);
+        self.burst_resends = 0;
         let mut steps = std::mem::take(&mut self.steps);
         plan(datagrams, &mut steps);
 
@@ -203,20 +209,39 @@ impl Server {
             outbox.push(*route, |out| closed.encode(tag, out));
             return None;
         };
+        let may_keep_early = self.channels.may_keep_early();
         let channel = &mut self.channels[slot];
         channel.heard(now, route, tag);
-        let arrival = channel.admit(&exchange);
+        let mut arrival = channel.admit(&exchange, may_keep_early);
+        if matches!(arrival, Arrival::Held) && self.channels.find_room(now, outbox) {
+            self.channels[slot].held = false;
+            arrival = self.channels[slot].admit(&exchange, may_keep_early);
+        }
+        let tight = self.channels.is_tight();
+        let channel = &mut self.channels[slot];
         #[cfg(test)]
         if let (Arrival::Answered, Some(duplicates)) = (&arrival, &mut self.duplicates) {
             duplicates.push(exchange.bytes.to_vec());
         }
         match arrival {
-            Arrival::Next => return Some((slot, channel.turn(exchange.credit, exchange.bytes))),
+            Arrival::Next => {
+                (channel.last_progress, channel.tight) = (now, tight);
+                return Some((slot, channel.turn(exchange.credit, exchange.bytes)));
+            }
+            Arrival::Held => {
+                let busy = ToClient::Busy {
+                    token: exchange.token,
+                };
+                outbox.push(*route, |out| busy.encode(tag, out));
+            }
+            Arrival::Answered if self.burst_resends >= MAX_BURST_RESENDS => {
+                self.counters.duplicates.increment()
+            }
             Arrival::Answered => {
                 self.counters.duplicates.increment();
-                self.counters
-                    .retransmissions
-                    .add(channel.send_reply(exchange.number, outbox));
+                let resends = channel.send_reply(exchange.number, outbox);
+                self.burst_resends += resends;
+                self.counters.retransmissions.add(resends);
             }
             Arrival::Acknowledged => self.counters.duplicates.increment(),
             Arrival::Early => {

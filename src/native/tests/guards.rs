@@ -308,7 +308,7 @@ fn stalled_uploads_stay_under_the_memory_cap_and_spare_small_channels() {
     let modest = bench.open(0);
     bench.send(&exchange(modest, 0, 0, &get()));
     for client in 1..100 {
-        bench.now += Duration::from_millis(1);
+        bench.now += Duration::from_secs(1);
         let token = bench.open(client);
         for (number, bytes) in (0..).zip(set(MAX_ITEM_BYTES).chunks_exact(1300)) {
             bench.send(&exchange(token, number, 0, bytes));
@@ -367,4 +367,44 @@ fn damaged_datagrams_never_stop_the_server() {
     let (token, before) = (bench.open(0), bench.recorder.executed);
     bench.send(&exchange(token, 0, 0, &get()));
     assert_eq!(bench.recorder.executed, before + 1);
+}
+
+#[test]
+fn a_burst_of_repeats_is_answered_only_so_far() {
+    let mut bench = Bench::new(|_| ());
+    bench.recorder.value = vec![0; MAX_ITEM_BYTES];
+    let greedy = encode(ToServer::Exchange(Exchange {
+        token: bench.open(1),
+        number: 0,
+        unacknowledged: 0,
+        credit: wire::MAX_CREDIT,
+        bytes: &get(),
+    }));
+    assert_eq!(bench.send(&greedy).len(), 64);
+    assert_eq!(bench.burst(&vec![greedy.clone(); 100]).len(), 512);
+    assert_eq!(bench.send(&greedy).len(), 64);
+}
+
+#[test]
+fn what_a_later_version_may_add_fails_no_more_than_one_request() {
+    let mut reply = Vec::new();
+    packet::encode_reply(&Reply::payload(b"value"), &mut reply);
+    reply[6] = 0x7f;
+    assert_eq!(
+        packet::decode_reply(&reply).unwrap().status,
+        Status::Unknown
+    );
+
+    let mut page = Directory::new(Mode::Crcw, 1, vec![0], 1)
+        .page(0, 100)
+        .unwrap();
+    page[1] = 9;
+    let page = crate::native::directory::Page::parse(&page).unwrap();
+    assert_eq!(page.directory.mode, Mode::Erew);
+
+    let mut request = set(0);
+    request.splice(36..36, [0, 0, 0, 1]);
+    request[4] += 4;
+    request[11] += 4;
+    assert!(packet::decode_request(&request).is_none());
 }

@@ -208,7 +208,12 @@ impl Core<'_> {
 }
 
 impl Executor for Core<'_> {
-    fn execute(&mut self, request: &Request<'_>, _: usize, answer: impl FnOnce(&Reply<'_>)) {
+    fn execute(
+        &mut self,
+        request: &Request<'_>,
+        room_bytes: usize,
+        answer: impl FnOnce(&Reply<'_>),
+    ) {
         let Contents {
             directory,
             started,
@@ -234,6 +239,10 @@ impl Executor for Core<'_> {
         }
         let value = value.as_deref().map(Value::Whole);
         let value_bytes = value.map_or(0, |value| value.len() as u32);
+        let (status, value) = match value_bytes as usize > room_bytes {
+            true => (Status::Deferred, None),
+            false => (status, value),
+        };
         answer(&Reply {
             status,
             item: Item {

@@ -65,7 +65,7 @@ fn a_dead_node_fails_at_once_spares_the_others_and_is_used_within_a_second_of_it
     assert!(status == Status::Ok && time < MOMENT);
 
     world.start_node(0, 3, |_| ());
-    world.run_for(SECOND / 2);
+    world.run_for(SECOND * 7 / 10);
     assert_eq!(run(&mut world, doomed, SET).0, Status::Ok);
     assert_eq!(
         (
@@ -248,4 +248,77 @@ fn damaged_replies_never_stop_a_pool_or_strand_a_request() {
         }
         world.settle();
     }
+}
+
+#[test]
+fn a_request_that_waits_for_the_directory_keeps_its_steering() {
+    let mut world = World::new(1, 1);
+    world.start_node(0, 2, |config| config.directory.mode = Mode::Crcw);
+    world.add_client(|_| ());
+    world.submit(0, 0, Some((StoreMode::Set, 100_000)));
+    (0..4).for_each(|_| _ = world.submit(0, 0, None));
+    world.clients[0].set_steering(Steering::SpreadReads);
+    world.settle();
+    world.history.check();
+}
+
+#[test]
+fn a_slow_path_works_within_the_patience_and_fails_beyond_it() {
+    for (round_trip_millis, patience_seconds, status) in [
+        (920, 1, Status::Ok),
+        (2500, 5, Status::Ok),
+        (2500, 1, Status::Unavailable),
+    ] {
+        let mut world = World::new(1, 1);
+        world.latency = round_trip_millis / 2 * MOMENT;
+        world.start_node(0, 1, |_| ());
+        world.add_client(|config| config.patience = patience_seconds * SECOND);
+        for _ in 0..3 {
+            assert_eq!(run(&mut world, 0, SET).0, status, "{round_trip_millis}");
+            world.run_for(3 * SECOND);
+        }
+    }
+}
+
+#[test]
+fn a_node_that_is_down_costs_few_bytes_and_one_without_an_address_none() {
+    let mut world = World::new(1, 1);
+    world.add_client(|_| ());
+    run(&mut world, 0, SET);
+    world.sent_bytes = 0;
+    world.run_for(6 * SECOND);
+    assert_eq!(std::mem::take(&mut world.sent_bytes), 10 * 36);
+
+    let nowhere = std::net::SocketAddr::from(([0; 4], 0));
+    world.clients[0].set_members(world.now, &[nowhere.into()]);
+    assert_eq!(
+        run(&mut world, 0, SET),
+        (Status::Unavailable, Duration::ZERO)
+    );
+    world.run_for(SECOND);
+    assert_eq!(world.sent_bytes, 0);
+}
+
+#[test]
+fn large_transfers_beyond_the_memory_cap_wait_their_turn() {
+    let mut world = World::new(1, 1);
+    world.start_node(0, 1, |config| config.max_buffer_bytes = 1 << 20);
+    (0..30).for_each(|_| world.add_client(|_| ()));
+    for write in [Some((StoreMode::Set, 100_000)), None] {
+        let operations: Vec<_> = (0..60)
+            .map(|number| world.submit(number % 30, number as u8, write))
+            .collect();
+        world.settle();
+        assert!(
+            operations
+                .iter()
+                .all(|&number| world.status(number) == Some(Status::Ok))
+        );
+        assert_eq!(
+            server_counts(&world, |counters| counters.channels_evicted.get()),
+            [0],
+            "{write:?}"
+        );
+    }
+    world.history.check();
 }

@@ -42,6 +42,10 @@ pub struct World {
     pub nodes: Vec<Option<Node>>,
     /// Nothing gets to or from these addresses.
     pub cut_off: Vec<IpAddr>,
+    /// What every datagram takes at the least.
+    pub latency: Duration,
+    /// The bytes of all datagrams, lost or not.
+    pub sent_bytes: usize,
     /// Datagrams by arrival and serial number, each with its route as its receiver sees it.
     network: BTreeMap<(Instant, u64), (Route, Vec<u8>)>,
     sent: u64,
@@ -72,6 +76,8 @@ impl World {
             clients: Vec::new(),
             nodes: (0..nodes).map(|_| None).collect(),
             cut_off: Vec::new(),
+            latency: Duration::ZERO,
+            sent_bytes: 0,
             network: BTreeMap::new(),
             sent: 0,
         }
@@ -247,6 +253,7 @@ impl World {
         } = self.faults;
         for Datagram { route, payload } in outbox.iter() {
             assert!(payload.len() <= 1472);
+            self.sent_bytes += payload.len();
             if self
                 .cut_off
                 .iter()
@@ -264,7 +271,7 @@ impl World {
                         _ => 0,
                     };
                 self.sent += 1;
-                let arrival = self.now + Duration::from_micros(delay_microseconds);
+                let arrival = self.now + self.latency + Duration::from_micros(delay_microseconds);
                 let route = Route {
                     peer: source,
                     local: route.peer,

@@ -3,7 +3,7 @@
 //! Only what certainly did not run, and reads that no write can have passed, go on to another
 //! channel. The rest fail, and say whether they may have been applied.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Node;
 use crate::native::packet;
@@ -14,6 +14,9 @@ use crate::protocol::{Command, Delete, Request, Status, StoreMode};
 
 /// A request fails once this many channels were lost with it.
 const MAX_LOSSES: u8 = 8;
+
+/// A node's lost channels are logged at most this often.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 impl<T> Node<T> {
     #[inline]
@@ -46,20 +49,16 @@ impl<T> Node<T> {
                 .requests
                 .push(&delete, room_bytes, job);
         }
-        let spreads = shared
-            .config
-            .steering
-            .spreads(directory.mode, &request.command);
-        let core = if spreads && job.course == Course::Free {
-            self.next_core = (self.next_core + 1) % self.channels.len();
-            self.next_core
-        } else {
-            job.course = if job.course == Course::Free {
-                Course::Owner
-            } else {
-                job.course
-            };
-            owner(directory, request)
+        let core = match job.course {
+            Course::Free(steering) if steering.spreads(directory.mode, &request.command) => {
+                self.next_core = (self.next_core + 1) % self.channels.len();
+                self.next_core
+            }
+            Course::Free(_) => {
+                job.course = Course::Owner;
+                owner(directory, request)
+            }
+            _ => owner(directory, request),
         };
         self.channels[core].requests.push(request, room_bytes, job);
     }
@@ -106,6 +105,19 @@ impl<T> Node<T> {
     ) {
         self.counters.channels_lost.increment();
         let requests = self.channels[core].reset(now);
+        if now >= self.next_log {
+            self.next_log = now + LOG_INTERVAL;
+            let cause = match repeat {
+                true => "the node closed it",
+                false => "it stalled, or its replies made no sense",
+            };
+            log::warn!(
+                "lost the channel to core {core} of node {}: {cause}; requests that may fail: {}; channels lost so far: {}",
+                self.address,
+                requests.len(),
+                self.counters.channels_lost.get(),
+            );
+        }
         self.salvage(requests, executed, repeat, shared);
     }
 

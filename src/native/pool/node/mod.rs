@@ -4,7 +4,7 @@ mod dispatch;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::channel::{Broken, Channel, Link};
 use super::prober::Prober;
@@ -15,6 +15,7 @@ use crate::native::directory::Page;
 use crate::native::request_direction::{address_of_core, core_of_port};
 use crate::native::wire::{self, Part, ToClient};
 use crate::native::{Directory, keyed_hash};
+use crate::pool::Member;
 use crate::protocol::datagram::{Outbox, Route};
 use crate::protocol::{Reply, Request, Status};
 
@@ -41,6 +42,7 @@ pub struct Node<T> {
     prober: Prober,
     round_trip: RoundTrip,
     next_core: usize,
+    next_log: Instant,
 }
 
 impl<T> Node<T> {
@@ -49,7 +51,10 @@ impl<T> Node<T> {
         let nonce_base = keyed_hash(shared.config.secret, ("nonce", shared.generation));
         Self {
             address,
-            health: Health::Searching,
+            health: match Member::is_resolved(address) {
+                true => Health::Searching,
+                false => Health::Down,
+            },
             directory: None,
             counters: Arc::default(),
             is_member: true,
@@ -62,6 +67,7 @@ impl<T> Node<T> {
             prober: Prober::new(now, nonce_base, shared.config.patience),
             round_trip: RoundTrip::default(),
             next_core: 0,
+            next_log: now,
         }
     }
 
@@ -84,7 +90,7 @@ impl<T> Node<T> {
             Job {
                 ticket,
                 losses: 0,
-                course: Course::Free,
+                course: Course::Free(shared.config.steering),
             },
             shared,
         );
@@ -129,6 +135,7 @@ impl<T> Node<T> {
             ToClient::Gap { token, exchange } if let Some(exchanges) = channel.exchanges(token) => {
                 exchanges.note_gap(exchange);
             }
+            ToClient::Busy { token } if channel.exchanges(token).is_some() => channel.hold(),
             ToClient::Closed { token, executed } if channel.exchanges(token).is_some() => {
                 self.lose_channel(now, core, executed, true, shared);
             }
@@ -147,6 +154,9 @@ impl<T> Node<T> {
         outbox: &mut Outbox,
     ) -> Instant {
         if now >= self.prober.deadline(self.busy) {
+            if !Member::is_resolved(self.address) {
+                return now + Duration::from_secs(3600);
+            }
             self.probe(now, shared, outbox);
         }
         let timer = self
@@ -207,7 +217,7 @@ impl<T> Node<T> {
             &mut self.round_trip,
             max_item_bytes + MAX_CONTROL_REPLY_BYTES,
             &mut |job, packet, reply| match (job.course, reply.status) {
-                (Course::Free, Status::WrongCore) => misdirected.push((job, packet.to_vec())),
+                (Course::Free(_), Status::WrongCore) => misdirected.push((job, packet.to_vec())),
                 (Course::TooLarge, _) => complete(job.ticket, &Reply::status(Status::TooLarge)),
                 _ => complete(job.ticket, reply),
             },
