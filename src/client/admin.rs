@@ -88,6 +88,7 @@ impl Client {
 
     /// Drops every item on every node, at once if `delay` is zero, or else all that is stored by the
     /// time that it has passed. It runs after the commands called before it, and before later ones.
+    /// The exception is a write that ended in [`Error::UnknownOutcome`], which may still land after it.
     ///
     /// If only some of the nodes flushed, the result is [`Error::UnknownOutcome`].
     pub fn flush_all(&self, delay: Duration) -> Pending<()> {

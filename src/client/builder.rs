@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Client, Error, Shared, driver};
-use crate::pool::{Entry, Follower, Placement, Source};
+use crate::pool::{Entry, Follower, Member, Placement, Source};
 
 /// Longer than any caller waits, and short enough to add to an instant.
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
@@ -35,6 +35,7 @@ pub struct Builder {
     /// The first server that was misspelled.
     mistake: Option<String>,
     timeout: Duration,
+    node_timeout: Duration,
     report_down_nodes: bool,
 }
 
@@ -77,8 +78,17 @@ impl Builder {
     }
 
     /// How long a command may take, from its call to its result. The default is two seconds.
+    /// A command fails sooner if its node is found to be [down](Self::node_timeout).
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout.min(MAX_TIMEOUT);
+        self
+    }
+
+    /// How long a node may be silent before it is down and its commands fail: from 200 ms to a
+    /// minute, and one second by default. It must be longer than the round trip. To wait out a
+    /// node's pauses, raise both this and the [`timeout`](Self::timeout).
+    pub fn node_timeout(mut self, timeout: Duration) -> Self {
+        self.node_timeout = timeout;
         self
     }
 
@@ -94,9 +104,10 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// [`Error::Setup`] if there is no server, one is misspelled or listed twice, a host is unknown,
-    /// the file cannot be read, the timeout is zero, or the system refuses a socket or a thread.
-    /// A pool with a [`server_dns`](Self::server_dns) name starts empty if a lookup fails.
+    /// [`Error::Setup`] if there is no server, one is misspelled or listed twice, no host is known,
+    /// the file cannot be read, a timeout is out of range, or the system refuses a socket or a thread.
+    /// One unknown host among others is a node that is down until it has an address, and a pool with
+    /// a [`server_dns`](Self::server_dns) name starts even if every lookup fails.
     pub fn build(self) -> Result<Client, Error> {
         if let Some(mistake) = self.mistake {
             return Err(Error::Setup(mistake));
@@ -104,12 +115,26 @@ impl Builder {
         if self.timeout.is_zero() {
             return Err(Error::setup("the timeout must be more than zero"));
         }
+        if !(Duration::from_millis(200)..=Duration::from_secs(60)).contains(&self.node_timeout) {
+            return Err(Error::setup(
+                "the node timeout must be from 200 ms to a minute",
+            ));
+        }
+        let may_start_empty = !self.source.dns.is_empty();
         let (queue, driver) =
-            driver::prepare(self.source.placement, self.timeout).map_err(Error::setup)?;
+            driver::prepare(self.source.placement, self.timeout, self.node_timeout)
+                .map_err(Error::setup)?;
         let changes = Arc::clone(&queue);
         let (follower, members) =
             Follower::start(self.source, move |members| changes.set_members(members))
                 .map_err(Error::setup)?;
+        if !may_start_empty
+            && !members
+                .iter()
+                .any(|member| Member::is_resolved(member.address))
+        {
+            return Err(Error::Setup(format!("cannot look up {}", members[0].name)));
+        }
         queue.set_members(&members);
         driver.spawn().map_err(Error::setup)?;
         Ok(Client {
@@ -139,6 +164,7 @@ impl Default for Builder {
             source: Source::default(),
             mistake: None,
             timeout: Duration::from_secs(2),
+            node_timeout: Duration::from_secs(1),
             report_down_nodes: false,
         }
     }

@@ -14,6 +14,10 @@ impl Client {
 
     /// Reads many items in one batch. The results are in the order of the keys.
     ///
+    /// Each key is read as by [`get`](Self::get), so by default a node that is down only makes its
+    /// own keys miss. If any read fails, the result is the error of the first such key. For a result
+    /// for each key, call `get` in a [`batch`](Self::batch).
+    ///
     /// ```
     /// # let server = mica::server::Server::on_free_ports(&[]).unwrap();
     /// # let client = mica::Client::connect(server.native_address().unwrap())?;
@@ -91,13 +95,13 @@ impl Client {
 
     /// Adds bytes to the end of an item's value. Tells whether it did: the item must exist and stay
     /// within the node's size limit.
-    pub fn append(&self, key: impl AsRef<[u8]>, bytes: impl Into<Vec<u8>>) -> Pending<bool> {
-        self.store(key, StoreMode::Append, Value::new(bytes), None, applied)
+    pub fn append(&self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Pending<bool> {
+        self.store(key, StoreMode::Append, Value::new(&bytes), None, applied)
     }
 
     /// Like [`append`](Self::append), at the start of the value.
-    pub fn prepend(&self, key: impl AsRef<[u8]>, bytes: impl Into<Vec<u8>>) -> Pending<bool> {
-        self.store(key, StoreMode::Prepend, Value::new(bytes), None, applied)
+    pub fn prepend(&self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Pending<bool> {
+        self.store(key, StoreMode::Prepend, Value::new(&bytes), None, applied)
     }
 
     /// Stores an item only if the key's item is still the version with this [`cas`](Item::cas).

@@ -61,7 +61,11 @@ struct Flight {
     write_sent: bool,
 }
 
-pub fn prepare(placement: Placement, timeout: Duration) -> io::Result<(Arc<Queue>, Driver)> {
+pub fn prepare(
+    placement: Placement,
+    timeout: Duration,
+    patience: Duration,
+) -> io::Result<(Arc<Queue>, Driver)> {
     let (poll, udp) = (Poll::new()?, Udp::client()?);
     for descriptor in udp.descriptors() {
         let (source, token) = (&mut SourceFd(&descriptor), Token(descriptor as usize));
@@ -72,7 +76,10 @@ pub fn prepare(placement: Placement, timeout: Duration) -> io::Result<(Arc<Queue
     let driver = Driver {
         queue: Arc::clone(&queue),
         poll,
-        pool: Pool::new(PoolConfig::new(placement, udp.max_payload_bytes())),
+        pool: Pool::new(PoolConfig {
+            patience,
+            ..PoolConfig::new(placement, udp.max_payload_bytes())
+        }),
         udp,
         members: Arc::default(),
         jobs: VecDeque::new(),

@@ -4,7 +4,9 @@ use crate::protocol::Status;
 
 /// Why a command or a start failed. A miss, or a condition that does not hold, is not an error.
 ///
-/// After any error but [`UnknownOutcome`](Self::UnknownOutcome), the command was not applied.
+/// After any error but [`UnknownOutcome`](Self::UnknownOutcome), the command was not applied. But as
+/// in memcached, a `set` refused as [`TooLarge`](Self::TooLarge) or for
+/// [`OutOfMemory`](Self::OutOfMemory) deletes the key's old value, so that it is not read as current.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -14,8 +16,7 @@ pub enum Error {
     /// The key is empty or longer than 250 bytes.
     #[error("a key must have 1 to 250 bytes")]
     InvalidKey,
-    /// The item is larger than the node's `-I` allows. As in memcached, a `set` that fails so also
-    /// deletes the key's old value.
+    /// The item is larger than the node's `-I` allows.
     #[error("the item is larger than the node's -I allows")]
     TooLarge,
     /// The node is full, and was told with `-M` not to evict.

@@ -112,7 +112,8 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// [`Error::Setup`] names the line or host at fault, and the pool stays as it was.
+    /// [`Error::Setup`] names the line at fault, and the pool stays as it was. A failed lookup is
+    /// no error: that host keeps its last address, and is down if it has none.
     pub fn reload(&self) -> Result<(), Error> {
         self.shared.follower.reload().map_err(Error::setup)
     }

@@ -16,7 +16,8 @@ pub struct Item {
     pub cas: u64,
 }
 
-/// What to store. Any bytes or text convert into one with no flags that never expires.
+/// What to store. Bytes and text, owned or borrowed, convert into one with no flags that never
+/// expires.
 ///
 /// ```
 /// use std::time::Duration;
@@ -37,13 +38,9 @@ pub struct Value {
 }
 
 impl Value {
-    /// These bytes, with no flags, never to expire.
-    pub fn new(bytes: impl Into<Vec<u8>>) -> Self {
-        Self {
-            bytes: bytes.into(),
-            flags: 0,
-            expiry: Expiry::Never,
-        }
+    /// Converts bytes or text, so that flags or an expiry can be added.
+    pub fn new(bytes: impl Into<Self>) -> Self {
+        bytes.into()
     }
 
     /// Stores 32 bits of the caller's own with the value. Stock clients note its encoding there.
@@ -59,9 +56,37 @@ impl Value {
     }
 }
 
-impl<T: Into<Vec<u8>>> From<T> for Value {
-    fn from(bytes: T) -> Self {
-        Self::new(bytes)
+impl From<Vec<u8>> for Value {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self {
+            bytes,
+            flags: 0,
+            expiry: Expiry::Never,
+        }
+    }
+}
+
+impl<T: AsRef<[u8]> + ?Sized> From<&T> for Value {
+    fn from(bytes: &T) -> Self {
+        bytes.as_ref().to_vec().into()
+    }
+}
+
+impl<const N: usize> From<[u8; N]> for Value {
+    fn from(bytes: [u8; N]) -> Self {
+        Vec::from(bytes).into()
+    }
+}
+
+impl From<Box<[u8]>> for Value {
+    fn from(bytes: Box<[u8]>) -> Self {
+        bytes.into_vec().into()
+    }
+}
+
+impl From<String> for Value {
+    fn from(text: String) -> Self {
+        text.into_bytes().into()
     }
 }
 
@@ -156,4 +181,22 @@ pub enum Lease {
         /// The invalidated item, if there is one, to use in the meantime.
         stale: Option<Item>,
     },
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn owned_and_borrowed_bytes_and_text_are_values() {
+        let (bytes, text) = (b"v".to_vec(), String::from("v"));
+        let borrowed: [Value; 4] = [(&bytes).into(), (&text).into(), "v".into(), b"v".into()];
+        let owned: [Value; 3] = [bytes.into(), text.into(), (*b"v").into()];
+        assert!(
+            borrowed
+                .iter()
+                .chain(&owned)
+                .all(|value| value.bytes == b"v")
+        );
+    }
 }

@@ -20,6 +20,10 @@ fn bad_settings_are_refused_with_their_cause() {
             builder().server("127.0.0.1:1").timeout(Duration::ZERO),
             "timeout",
         ),
+        (
+            builder().server("127.0.0.1:1").node_timeout(Duration::ZERO),
+            "node timeout",
+        ),
     ] {
         let error = builder.build().unwrap_err();
         assert!(
@@ -114,4 +118,37 @@ fn what_a_nodes_flags_refuse_is_a_typed_error() {
     assert_eq!(client.keys().wait(), Err(Error::Forbidden));
     let mut stores = (0..100).map(|number| client.set([number], vec![0; 100_000]).wait());
     assert_eq!(stores.find(Result::is_err), Some(Err(Error::OutOfMemory)));
+}
+
+#[test]
+fn a_silent_node_is_waited_for_until_the_node_timeout() {
+    let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let client = Client::builder().server(silent.local_addr().unwrap());
+    let client = client.timeout(Duration::from_millis(1500));
+    let client = client.node_timeout(Duration::from_secs(60)).build();
+    assert_eq!(client.unwrap().get("key").wait(), Err(Error::Timeout));
+}
+
+#[test]
+fn get_many_fails_as_a_whole_if_one_key_does() {
+    let (_server, client) = connect(&[]);
+    assert_eq!(client.get_many(["a", ""]).wait(), Err(Error::InvalidKey));
+}
+
+#[test]
+fn many_clients_move_large_values_through_one_core_without_a_failure() {
+    let (_server, address) = start(&["-t", "1", "-m", "256"]);
+    let patient = builder().node_timeout(Duration::from_secs(30));
+    let connect = |_| patient.clone().server(address).build().unwrap();
+    let clients: Vec<_> = (0..80).map(connect).collect();
+    let value = |key: u8| vec![key; 1_000_000];
+    let each = || (0..).zip(&clients);
+    let writes = each().map(|(key, client)| client.set([key], value(key)));
+    for write in writes.collect::<Vec<_>>() {
+        write.wait().unwrap();
+    }
+    let reads = each().map(|(key, client)| (key, client.get([key])));
+    for (key, read) in reads.collect::<Vec<_>>() {
+        assert!(read.wait().unwrap().unwrap().value == value(key));
+    }
 }
