@@ -34,7 +34,8 @@ def check_items(server):
 def test_the_proxy_agrees_with_memcached_while_cores_hand_packets_off(rig):
     # One queue for two cores, because with one each a tap soon learns which queue answers a flow.
     node = rig.micad_on_tap(cores=2, flags=("-m", 256, "--dpdk-queues", 1))
-    proxy = rig.proxy(NODE).server
+    # On a busy machine a node that is only slow would be down, and its misses would differ.
+    proxy = rig.proxy(NODE, "--node-timeout", 30_000).server
     differential = ("-m", "pytest", "test_differential.py", "--external", proxy.endpoint)
     assert "4 passed" in run(sys.executable, *differential, cwd=REPOSITORY / "compat-tests")
 
