@@ -126,6 +126,44 @@ def test_a_byte_costs_the_same_however_much_came_before_it(server, connection, o
     assert cost_of_single_bytes(8 * MIB) < 3 * cost_of_single_bytes(1000) + 0.03
 
 
+@pytest.mark.flags("-t", 1, front=["-t", 1])
+def test_uploads_that_trickle_do_not_keep_the_buffers(server, connection):
+    connection.set(b"large", LARGE)
+    read_bytes = connection.stat("bytes_read")
+    tricklers = [server.connect() for _ in range(80)]
+    for trickler in tricklers:
+        trickler.send(b"set k 0 0 1000000\r\n" + b"v" * 33_000)
+    wait_until(lambda: connection.stat("bytes_read") > read_bytes + 80 * 32_768, "their buffers are full")
+
+    def trickle_until(answer):
+        for trickler in tricklers:
+            with contextlib.suppress(ConnectionError):
+                trickler.send(b"v")
+        return answer.done()
+
+    with ThreadPoolExecutor(1) as pool:
+        answer = pool.submit(connection.get, b"large")
+        wait_until(lambda: trickle_until(answer), "a large value is answered")
+    assert answer.result() == LARGE
+    assert connection.stat("stall_kicks") > 0
+
+
+@pytest.mark.flags("-t", 1, front=["-t", 1])
+def test_slow_steady_readers_are_not_taken_for_stalled(server, connection):
+    connection.set(b"large", LARGE)
+    readers = [server.connect().socket for _ in range(120)]
+    for reader in readers:
+        reader.sendall(b"get" + b" large" * 20 + b"\r\n")
+        reader.setblocking(False)
+
+    for _ in range(50):
+        time.sleep(0.05)  # The readers' pace.
+        for reader in readers:
+            with contextlib.suppress(BlockingIOError):
+                assert reader.recv(40_000)
+    assert connection.stat("stall_kicks") == 0
+
+
 def test_ten_times_the_keys_cost_about_ten_times_as_much(server, connection):
     def cost(count):
         return cpu_seconds_during(server, lambda: connection.get_many([b"absent"] * count))

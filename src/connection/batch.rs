@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 
 use super::admin::Phase;
-use super::{Backend, Context, Outlet, Pause, Session};
+use super::{Backend, Context, LARGE_BYTES, Outlet, Pause, Session};
 use crate::protocol::{Action, Command, Decoder, KeyBuffer, KeyHash, Message, Step, pipeline};
 
 const BATCH_MESSAGES: usize = 64;
@@ -44,6 +44,11 @@ impl<'a> Turn<'a> {
     pub fn consumed_bytes(&self) -> usize {
         self.consumed_bytes
     }
+
+    /// How much the outlet took.
+    pub fn sent_bytes(&self) -> usize {
+        self.session.bypassed_bytes
+    }
 }
 
 /// A decoded message, and how to go back to it.
@@ -77,6 +82,7 @@ impl Batcher {
         context: &mut Context,
     ) {
         for turn in turns.iter_mut() {
+            turn.session.bypassed_bytes = 0;
             turn.end = turn.session.resume(backend, context).err();
         }
 
@@ -117,7 +123,10 @@ impl<'a> Turn<'a> {
                 self.end = Some(Pause::Input);
                 return;
             }
-            if decoder.is_between_commands() && self.commands >= context.policy.commands_per_turn {
+            // The second limit is for the keys of one long multi-get.
+            if (decoder.is_between_commands() && self.commands >= context.policy.commands_per_turn)
+                || offset > LARGE_BYTES
+            {
                 context.counters.conn_yields.increment();
                 self.end = Some(Pause::Turn);
                 return;

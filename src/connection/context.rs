@@ -6,10 +6,8 @@ use std::sync::Arc;
 use super::pending::Slots;
 use super::users::Users;
 use super::watch::Watchers;
+use super::{Budget, Ticket};
 use crate::counters;
-
-/// A connection holding more than this is charged to its core's budget.
-pub const LARGE_BYTES: usize = 32 << 10;
 
 /// Something that a client may ask of the process itself.
 pub type Hook = Box<dyn Fn() -> Result<(), String> + Send + Sync>;
@@ -92,21 +90,16 @@ pub struct Context {
     pub(super) policy: Arc<Policy>,
     pub(super) counters: Arc<Counters>,
     pub(super) slots: Slots,
-    /// What large buffers hold, and what replies on their way have been promised.
-    pub(super) held_bytes: usize,
-    /// Connections with long lines could fill the budget and then all wait for more of it. So one
-    /// of them at a time may go past it.
-    pub(super) overdrawn: Option<usize>,
+    pub budget: Budget,
 }
 
 impl Context {
     pub fn new(policy: Arc<Policy>, counters: Arc<Counters>) -> Self {
         Self {
+            budget: Budget::new(policy.budget_bytes),
             policy,
             counters,
             slots: Slots::default(),
-            held_bytes: 0,
-            overdrawn: None,
         }
     }
 
@@ -118,13 +111,9 @@ impl Context {
         &self.counters
     }
 
-    pub fn overdrawn(&self) -> Option<usize> {
-        self.overdrawn
-    }
-
-    /// While this holds, no connection starts a large transfer and all keep their replies short.
+    /// The id of the session that waits for `ticket`.
     #[inline]
-    pub fn over_budget(&self) -> bool {
-        self.held_bytes > self.policy.budget_bytes
+    pub fn connection_of(&mut self, ticket: Ticket) -> usize {
+        self.slots.get(ticket).connection
     }
 }

@@ -7,6 +7,7 @@
 mod admin;
 mod backend;
 mod batch;
+mod budget;
 mod context;
 mod outlet;
 mod pending;
@@ -18,7 +19,8 @@ mod watch;
 
 pub use backend::{Backend, Ticket};
 pub use batch::{Batcher, Turn};
-pub use context::{Context, Counters, Hook, LARGE_BYTES, Policy};
+pub use budget::{Budget, LARGE_BYTES};
+pub use context::{Context, Counters, Hook, Policy};
 pub use outlet::Outlet;
 pub use session::{Pause, Session};
 pub use watch::Watchers;

@@ -31,7 +31,7 @@ pub struct Slot {
     pub command: Command<'static>,
     /// The key until the slot is answered, and then the answer.
     pub bytes: Vec<u8>,
-    /// The size of a value that was too large for the room offered. Zero otherwise.
+    /// The size of the value, if the read was deferred.
     pub deferred_bytes: usize,
 }
 
@@ -81,7 +81,8 @@ impl Slots {
 pub struct Pending {
     entries: VecDeque<Entry>,
     first_sequence: u32,
-    unanswered_writes: u32,
+    /// How many entries are deferred, or are being tried again.
+    deferrals: u32,
     /// The size of the answers that wait behind an unanswered slot.
     pub answered_bytes: usize,
 }
@@ -104,6 +105,8 @@ enum State {
     /// A control, which nothing may pass.
     Barrier,
     Deferred,
+    /// Deferred, and forwarded again.
+    Retrying,
     Answered,
 }
 
@@ -136,18 +139,17 @@ impl Pending {
             return Order::Wait;
         }
         let writes = request.command.writes();
-        if !writes && self.unanswered_writes == 0 {
-            return Order::Free;
-        }
 
         let same_key = self
             .entries
             .iter()
             .filter(|entry| entry.fingerprint == request.hash.0 as u16);
         same_key.fold(Order::Free, |order, entry| match entry.state {
-            State::Sent => order.max(Order::Follow),
-            State::Reading | State::Deferred if writes || entry.writes => Order::Wait,
-            _ => order,
+            State::Answered => order,
+            State::Reading | State::Deferred | State::Retrying if writes || entry.writes => {
+                Order::Wait
+            }
+            _ => order.max(Order::Follow),
         })
     }
 
@@ -222,8 +224,8 @@ impl Pending {
         write: impl FnOnce(&Slot, &mut Vec<u8>),
     ) {
         let entry = self.entry(slots.get(ticket));
-        entry.state = State::Answered;
-        self.unanswered_writes -= u32::from(entry.writes);
+        let before = std::mem::replace(&mut entry.state, State::Answered);
+        self.deferrals -= u32::from(before == State::Retrying);
 
         if self.entries[0].ticket != ticket {
             let mut bytes = slots.buffer();
@@ -247,12 +249,29 @@ impl Pending {
         }
     }
 
-    pub fn set_deferred(&mut self, slot: &Slot, deferred: bool) {
-        self.entry(slot).state = if deferred {
-            State::Deferred
-        } else {
-            State::Reading
-        };
+    #[inline]
+    pub fn is_oldest(&self, ticket: Ticket) -> bool {
+        self.entries[0].ticket == ticket
+    }
+
+    /// Whether an earlier read of the slot's key was deferred, and so may see a later value. The
+    /// two change nothing, or the second would have waited, so the second can be repeated too.
+    #[inline]
+    pub fn has_passed_a_read(&self, slot: &Slot) -> bool {
+        self.deferrals > 0
+            && self.entries.range(..self.place(slot)).any(|entry| {
+                entry.fingerprint == slot.hash.0 as u16
+                    && matches!(entry.state, State::Deferred | State::Retrying)
+            })
+    }
+
+    pub fn defer(&mut self, slot: &Slot) {
+        let before = std::mem::replace(&mut self.entry(slot).state, State::Deferred);
+        self.deferrals += u32::from(before != State::Retrying);
+    }
+
+    pub fn note_retry(&mut self, slot: &Slot) {
+        self.entry(slot).state = State::Retrying;
     }
 
     /// The oldest slot, if it waits to be tried again with more room.
@@ -283,7 +302,12 @@ impl Pending {
     }
 
     fn entry(&mut self, slot: &Slot) -> &mut Entry {
-        &mut self.entries[slot.sequence.wrapping_sub(self.first_sequence) as usize]
+        let place = self.place(slot);
+        &mut self.entries[place]
+    }
+
+    fn place(&self, slot: &Slot) -> usize {
+        slot.sequence.wrapping_sub(self.first_sequence) as usize
     }
 
     #[inline]
@@ -296,7 +320,6 @@ impl Pending {
             state,
             writes,
         });
-        self.unanswered_writes += u32::from(writes);
     }
 
     fn pop(&mut self, slots: &mut Slots) {

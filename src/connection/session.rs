@@ -1,9 +1,11 @@
 //! Runs one connection's messages, and keeps their answers in order.
 
 use super::admin::Phase;
+use super::budget::Account;
 use super::outlet::{self, Outlet};
 use super::pending::{Order, Pending};
 use super::{Backend, Context, LARGE_BYTES, Ticket};
+use crate::protocol::control::StatsGroup;
 use crate::protocol::{
     Action, Command, Control, Decoder, Dialect, Message, Phrase, Reply, Request, Status, Style,
 };
@@ -14,8 +16,14 @@ const OUTPUT_BYTES: usize = 256 << 10;
 /// The most replies that one connection is owed at a time.
 const WINDOW: usize = 128;
 
+/// The same, while the budget is spent.
+const NARROW_WINDOW: usize = 4;
+
 /// The largest value that a read may return without asking the budget.
 const SMALL_VALUE_BYTES: usize = 8 << 10;
+
+/// What is set aside for statistics that list every prefix, size or connection.
+const LISTING_BYTES: usize = 1 << 20;
 
 /// One stock client's conversation.
 #[derive(Debug)]
@@ -24,15 +32,14 @@ pub struct Session {
     pub output: Vec<u8>,
     /// Why the last turn ended.
     pub pause: Pause,
-    pub(super) id: usize,
     pub(super) decoder: Decoder,
     pub(super) phase: Phase,
     pub(super) pending: Pending,
     /// How long the input must be before decoding is worth another try.
     pub(super) need_bytes: usize,
-    /// This connection's part of the core's held bytes.
-    charged_bytes: usize,
-    holds_large_input: bool,
+    /// What has gone past the output, through the outlet, in this turn.
+    pub(super) bypassed_bytes: usize,
+    account: Account,
     /// Whether the output must be complete before any of it is sent, as over UDP.
     whole_output: bool,
 }
@@ -63,7 +70,6 @@ impl Session {
         Self {
             output: Vec::new(),
             pause: Pause::Input,
-            id,
             decoder: Decoder::new(
                 dialect,
                 policy.users.is_some(),
@@ -72,8 +78,8 @@ impl Session {
             phase: Phase::Open,
             pending: Pending::default(),
             need_bytes: 1,
-            charged_bytes: 0,
-            holds_large_input: false,
+            bypassed_bytes: 0,
+            account: Account::new(id),
             whole_output: false,
         }
     }
@@ -90,7 +96,7 @@ impl Session {
     }
 
     pub fn id(&self) -> usize {
-        self.id
+        self.account.connection
     }
 
     /// How much input the next message needs, as far as is known.
@@ -103,35 +109,23 @@ impl Session {
     }
 
     pub fn holds_large_buffers(&self) -> bool {
-        self.charged_bytes > 0
+        !self.account.is_clear()
     }
 
     /// Settles with the budget for what the session and its `input_bytes` hold between turns.
     #[inline]
     pub fn charge(&mut self, input_bytes: usize, context: &mut Context) {
-        let parts = [
+        let buffers = [
             input_bytes,
             self.output.capacity(),
             self.pending.answered_bytes,
         ];
-        let bytes = parts.into_iter().filter(|&bytes| bytes > LARGE_BYTES).sum();
-        context.held_bytes = context.held_bytes - self.charged_bytes + bytes;
-        self.charged_bytes = bytes;
-        self.holds_large_input = input_bytes > LARGE_BYTES;
+        context.budget.settle(&mut self.account, buffers);
     }
 
-    /// Whether the session may take more of the budget now.
-    #[inline]
+    /// Whether the session may start a large transfer now.
     pub fn may_spend(&self, context: &mut Context) -> bool {
-        !context.over_budget()
-            || (self.holds_large_input && *context.overdrawn.get_or_insert(self.id) == self.id)
-    }
-
-    /// Returns whether the session had the right to overdraw, and has now given it up.
-    #[inline]
-    pub fn end_overdraft(&self, context: &mut Context) -> bool {
-        let done = |id: &mut usize| *id == self.id && !self.holds_large_input;
-        context.overdrawn.take_if(done).is_some()
+        context.budget.grant(&self.account)
     }
 
     /// Gives back all that the session holds. Returns `false`, and must be called again, while a
@@ -152,14 +146,16 @@ impl Session {
     #[inline]
     pub fn complete(&mut self, ticket: Ticket, reply: &Reply<'_>, context: &mut Context) {
         context.slots.in_flight -= 1;
-        let slot = context.slots.get(ticket);
-        context.held_bytes -= std::mem::take(&mut slot.deferred_bytes);
+        // Only the oldest request is ever promised room.
+        if self.pending.is_oldest(ticket) {
+            context.budget.promise(&mut self.account, 0);
+        }
 
-        if reply.status == Status::Deferred
-            && matches!(slot.command, Command::Get | Command::Fetch(_))
-        {
+        let slot = context.slots.get(ticket);
+        let reads = matches!(slot.command, Command::Get | Command::Fetch(_));
+        if reads && (reply.status == Status::Deferred || self.pending.has_passed_a_read(slot)) {
             slot.deferred_bytes = reply.item.value_bytes as usize;
-            return self.pending.set_deferred(slot, true);
+            return self.pending.defer(slot);
         }
         if context.policy.watch_forwarded
             && let Some(watchers) = &context.policy.watchers
@@ -206,7 +202,8 @@ impl Session {
         context: &mut Context,
     ) -> Result<(), Pause> {
         self.check_output(context)?;
-        if self.pending.len() >= if context.over_budget() { 4 } else { WINDOW } {
+        let owed = self.pending.len();
+        if owed >= NARROW_WINDOW && (owed >= WINDOW || context.budget.holds_back()) {
             return Err(Pause::Replies);
         }
 
@@ -252,30 +249,37 @@ impl Session {
         } else {
             self.pending.order(request)
         };
-        let roomy = first && self.may_spend(context);
-
-        let mut status = Status::WrongCore;
         match order {
             Order::Wait => return Err(Pause::Replies),
-            Order::Follow => {}
-            Order::Free => {
-                let room_bytes = if roomy { usize::MAX } else { SMALL_VALUE_BYTES };
-                backend.execute(request, room_bytes, |reply| {
-                    status = reply.status;
-                    if let Some(style) = style
-                        && !matches!(status, Status::WrongCore | Status::Deferred)
-                    {
-                        self.answer(style, request.key, reply, outlet, context);
-                    }
-                });
+            Order::Follow => return self.forward(request, style.copied(), backend, context),
+            Order::Free if is_listing(request) && !self.may_spend(context) => {
+                return Err(Pause::Memory);
             }
+            Order::Free => {}
         }
 
-        match status {
-            Status::WrongCore => self.forward(request, style.copied(), backend, context),
-            Status::Deferred if first => Err(Pause::Memory),
-            Status::Deferred => Err(Pause::Replies),
-            _ => Ok(()),
+        let mut roomy = first && !context.budget.is_spent();
+        loop {
+            let mut status = Status::Ok;
+            let room_bytes = if roomy { usize::MAX } else { SMALL_VALUE_BYTES };
+            backend.execute(request, room_bytes, |reply| {
+                status = reply.status;
+                if let Some(style) = style
+                    && !matches!(status, Status::WrongCore | Status::Deferred)
+                {
+                    self.answer(style, request.key, reply, outlet, context);
+                }
+            });
+
+            match status {
+                Status::WrongCore => {
+                    return self.forward(request, style.copied(), backend, context);
+                }
+                Status::Deferred if !first => return Err(Pause::Replies),
+                Status::Deferred if !roomy && self.may_spend(context) => roomy = true,
+                Status::Deferred => return Err(Pause::Memory),
+                _ => return Ok(()),
+            }
         }
     }
 
@@ -291,7 +295,11 @@ impl Session {
         if !slots.has_room() || !backend.forward(request, SMALL_VALUE_BYTES, slots.next_ticket()) {
             return Err(Pause::Backend);
         }
-        self.pending.push_forwarded(slots, self.id, request, style);
+        self.pending
+            .push_forwarded(slots, self.account.connection, request, style);
+        if is_listing(request) {
+            context.budget.promise(&mut self.account, LISTING_BYTES);
+        }
         Ok(())
     }
 
@@ -309,26 +317,30 @@ impl Session {
 
         let slot = context.slots.get(ticket);
         // The spare room lets the read end even if the value keeps growing.
-        if !backend.forward(&slot.request(), 2 * slot.deferred_bytes, ticket) {
+        let room_bytes = SMALL_VALUE_BYTES + 2 * slot.deferred_bytes;
+        if !backend.forward(&slot.request(), room_bytes, ticket) {
             return Err(Pause::Backend);
         }
-        context.held_bytes += slot.deferred_bytes;
-        self.pending.set_deferred(slot, false);
+        context
+            .budget
+            .promise(&mut self.account, slot.deferred_bytes);
+        self.pending.note_retry(slot);
         context.slots.in_flight += 1;
         Ok(())
     }
 
     #[inline]
     pub(super) fn check_output(&mut self, context: &mut Context) -> Result<(), Pause> {
-        if self.output.len() < SMALL_VALUE_BYTES {
+        let bytes = self.output.len() + self.bypassed_bytes;
+        if bytes < SMALL_VALUE_BYTES {
             return Ok(());
         }
         let limit_bytes = match self.whole_output {
             true => context.policy.max_item_bytes + OUTPUT_BYTES,
-            false if context.over_budget() => SMALL_VALUE_BYTES,
+            false if context.budget.is_spent() => SMALL_VALUE_BYTES,
             false => OUTPUT_BYTES,
         };
-        if self.output.len() < limit_bytes {
+        if bytes < limit_bytes {
             Ok(())
         } else {
             Err(Pause::Output)
@@ -344,21 +356,19 @@ impl Session {
         outlet: Option<&dyn Outlet>,
         context: &mut Context,
     ) {
-        if reply.item.value_bytes as usize <= LARGE_BYTES || self.owes_replies() {
+        if reply.value.is_none_or(|value| value.len() <= LARGE_BYTES) || self.owes_replies() {
             return self.emit(context, |out| style.reply(key, reply, out));
         }
 
         match outlet {
             Some(outlet) => {
                 let sent_bytes = outlet::send(outlet, style, key, reply, &mut self.output);
-                context.counters.bytes_written.add(sent_bytes as u64);
+                self.bypassed_bytes += sent_bytes;
             }
             None => style.reply(key, reply, &mut self.output),
         }
         // Charged at once, so that the next connection in the batch sees it.
-        let uncharged_bytes = self.output.len().saturating_sub(self.charged_bytes);
-        self.charged_bytes += uncharged_bytes;
-        context.held_bytes += uncharged_bytes;
+        context.budget.raise(&mut self.account, self.output.len());
     }
 
     /// Appends an answer in its turn.
@@ -369,15 +379,18 @@ impl Session {
         } else {
             let mut bytes = context.slots.buffer();
             write(&mut bytes);
-            self.pending.push_answer(&mut context.slots, self.id, bytes);
+            self.pending
+                .push_answer(&mut context.slots, self.account.connection, bytes);
         }
     }
 }
 
-impl Context {
-    /// The id of the session that waits for `ticket`.
-    #[inline]
-    pub fn connection_of(&mut self, ticket: Ticket) -> usize {
-        self.slots.get(ticket).connection
-    }
+#[inline]
+fn is_listing(request: &Request<'_>) -> bool {
+    use StatsGroup::{Connections, Detail, Sizes};
+
+    matches!(
+        request.command,
+        Command::Control(Control::Stats(Detail | Connections | Sizes))
+    )
 }

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use super::*;
 use crate::engine::{self, Engine};
 use crate::native::packet;
-use crate::protocol::{Command, Executor, Reply, Request, Status};
+use crate::protocol::{Command, Executor, KeyHash, Reply, Request, Status};
 
 const OWNERS: usize = 3;
 
@@ -37,12 +37,12 @@ impl Remote {
         }
     }
 
-    fn complete_some(&mut self, session: &mut Session, context: &mut Context) {
+    fn complete_some(&mut self, sessions: &mut [Session], context: &mut Context) {
         for queue in self.queues.iter_mut().flatten() {
             for (ticket, bytes) in queue.drain(..self.random.usize(..=queue.len())) {
                 let (request, room_bytes) = packet::decode_request(&bytes).unwrap();
                 self.engine.execute(&request, room_bytes, |reply| {
-                    session.complete(ticket, reply, context)
+                    sessions[context.connection_of(ticket)].complete(ticket, reply, context)
                 });
             }
         }
@@ -102,13 +102,16 @@ fn converse(script: &[u8], mut backend: Remote) -> Vec<u8> {
             &mut backend,
             &mut context,
         );
-        backend.complete_some(&mut session, &mut context);
+        backend.complete_some(std::slice::from_mut(&mut session), &mut context);
         heard.extend(std::mem::take(&mut session.output));
         session.charge(0, &mut context);
     }
 
     assert!(session.release(&mut context));
-    assert_eq!((context.held_bytes, context.slots.in_flight), (0, 0));
+    assert_eq!(
+        (context.budget.held_bytes(), context.slots.in_flight),
+        (0, 0)
+    );
     heard
 }
 
@@ -156,7 +159,13 @@ fn a_multi_get_of_large_values_stops_until_its_output_is_sent() {
         " k".repeat(1000)
     );
 
-    let consumed = turn(&mut session, input.as_bytes(), &mut backend, &mut context);
+    let mut consumed = turn(&mut session, input.as_bytes(), &mut backend, &mut context);
+    consumed += turn(
+        &mut session,
+        &input.as_bytes()[consumed..],
+        &mut backend,
+        &mut context,
+    );
 
     assert_eq!(session.pause, Pause::Output);
     assert!(session.output.len() < 400_000);
@@ -164,27 +173,148 @@ fn a_multi_get_of_large_values_stops_until_its_output_is_sent() {
 }
 
 #[test]
-fn over_budget_a_large_value_waits_and_a_small_one_does_not() {
+fn past_the_budget_and_its_overdraft_a_large_reply_waits_and_a_small_one_does_not() {
+    for (request, ending) in [
+        ("get big", "vvv\r\nEND\r\n"),
+        ("stats detail dump", "request\r\n"),
+    ] {
+        let mut backend = Remote::new(false, 0);
+        let mut context = context(Policy {
+            budget_bytes: 50_000,
+            ..Policy::default()
+        });
+        let mut hoarders = [0, 1].map(|id| Session::new(id, None, &context));
+        let mut other = Session::new(2, None, &context);
+        let set = format!("set big 0 0 100000\r\n{}\r\n", "v".repeat(100_000));
+        turn(&mut hoarders[0], set.as_bytes(), &mut backend, &mut context);
+        for hoarder in &mut hoarders {
+            turn(hoarder, b"get big\r\n", &mut backend, &mut context);
+            assert!(hoarder.output.len() > 100_000);
+        }
+
+        let input = format!("set small 0 0 1\r\ns\r\nget small\r\n{request}\r\n").into_bytes();
+        let consumed = turn(&mut other, &input, &mut backend, &mut context);
+        assert_eq!(other.pause, Pause::Memory);
+        assert_eq!(other.output, b"STORED\r\nVALUE small 0 1\r\ns\r\nEND\r\n");
+
+        assert!(hoarders[1].release(&mut context));
+        turn(&mut other, &input[consumed..], &mut backend, &mut context);
+        assert!(other.output.ends_with(ending.as_bytes()), "{request}");
+    }
+}
+
+#[test]
+fn sessions_whose_queued_answers_fill_the_budget_all_finish() {
     let mut backend = Remote::new(false, 0);
     let mut context = context(Policy {
-        budget_bytes: 50_000,
+        budget_bytes: 100_000,
         ..Policy::default()
     });
-    let [mut hoarder, mut other] = [0, 1].map(|id| Session::new(id, None, &context));
+    let mut sessions: Vec<_> = (0..8).map(|id| Session::new(id, None, &context)).collect();
+    let remote = |name| {
+        (0..)
+            .map(move |n| format!("{name}{n}"))
+            .find(|key| KeyHash::of(key.as_bytes()).partition(OWNERS) == 0)
+    };
+    let (large, small) = (remote("large").unwrap(), remote("small").unwrap());
+    for (key, bytes) in [(&large, 20_000), (&small, 8_000)] {
+        let set = format!("set {key} 0 0 {bytes} noreply\r\n{}\r\n", "v".repeat(bytes));
+        turn(&mut sessions[0], set.as_bytes(), &mut backend, &mut context);
+    }
+    backend.queues = Some(Default::default());
+
     let input = format!(
-        "set big 0 0 100000\r\n{}\r\nget big\r\n",
-        "v".repeat(100_000)
+        "gat 0 {large}\r\nget{}\r\nquit\r\n",
+        format!(" {small}").repeat(100)
+    )
+    .into_bytes();
+    let (mut consumed, mut heard_bytes, mut peak_bytes) = ([0; 8], [0; 8], 0);
+    for _ in 0..1000 {
+        for (id, session) in sessions.iter_mut().enumerate() {
+            consumed[id] += turn(session, &input[consumed[id]..], &mut backend, &mut context);
+        }
+        backend.complete_some(&mut sessions, &mut context);
+        for (id, session) in sessions.iter_mut().enumerate() {
+            heard_bytes[id] += std::mem::take(&mut session.output).len();
+            session.charge(0, &mut context);
+        }
+        peak_bytes = peak_bytes.max(context.budget.held_bytes());
+    }
+
+    assert!(peak_bytes > 200_000);
+    assert!(
+        sessions
+            .iter()
+            .all(|session| session.pause == Pause::Finished)
     );
-    turn(&mut hoarder, input.as_bytes(), &mut backend, &mut context);
+    assert!(heard_bytes.iter().all(|&bytes| bytes > 820_000));
+}
 
-    let input = b"set small 0 0 1\r\ns\r\nget small\r\nget big\r\n";
-    let consumed = turn(&mut other, input, &mut backend, &mut context);
-    assert_eq!(other.pause, Pause::Memory);
-    assert_eq!(other.output, b"STORED\r\nVALUE small 0 1\r\ns\r\nEND\r\n");
+#[test]
+fn a_second_read_of_a_key_never_sees_an_older_value_than_a_deferred_first() {
+    let (mut backend, mut context) = (Remote::new(false, 0), context(Policy::default()));
+    let [mut reader, mut writer] = [0, 1].map(|id| Session::new(id, None, &context));
+    let mut set = |value: &str, backend: &mut Remote, context: &mut Context| {
+        let queues = backend.queues.take();
+        let set = format!("set k 0 0 {}\r\n{value}\r\n", value.len());
+        turn(&mut writer, set.as_bytes(), backend, context);
+        backend.queues = queues;
+    };
+    let mut forwarder = Forwarder::default();
+    let mut step = |input: &[u8], backend: &mut Remote, context: &mut Context| {
+        Batcher::default().serve(
+            &mut [Turn::new(&mut reader, input)],
+            &mut forwarder,
+            context,
+        );
+        if let Some((ticket, room_bytes)) = forwarder.0.pop_front() {
+            let request = Request::new(b"k", Command::Get);
+            backend.engine.execute(&request, room_bytes, |reply| {
+                reader.complete(ticket, reply, context)
+            });
+        }
+    };
 
-    assert!(hoarder.release(&mut context));
-    turn(&mut other, &input[consumed..], &mut backend, &mut context);
-    assert!(other.output.ends_with(b"vvv\r\nEND\r\n"));
+    set(&"1".repeat(20_000), &mut backend, &mut context);
+    step(b"get k k\r\n", &mut backend, &mut context);
+    set("2", &mut backend, &mut context);
+    step(b"", &mut backend, &mut context);
+    set("3", &mut backend, &mut context);
+    (0..2).for_each(|_| step(b"", &mut backend, &mut context));
+
+    assert_eq!(
+        reader.output,
+        b"VALUE k 0 1\r\n3\r\nVALUE k 0 1\r\n3\r\nEND\r\n"
+    );
+}
+
+/// Forwards everything, as the proxy does, and remembers each ticket and its room.
+#[derive(Default)]
+struct Forwarder(VecDeque<(Ticket, usize)>);
+
+impl Executor for Forwarder {
+    fn execute(&mut self, _: &Request<'_>, _: usize, answer: impl FnOnce(&Reply<'_>)) {
+        answer(&Reply::status(Status::WrongCore));
+    }
+}
+
+impl Backend for Forwarder {
+    fn forward(&mut self, _: &Request<'_>, room_bytes: usize, ticket: Ticket) -> bool {
+        self.0.push_back((ticket, room_bytes));
+        true
+    }
+}
+
+#[test]
+fn a_very_long_multi_get_takes_many_turns() {
+    let (mut backend, mut context) = (Remote::new(false, 0), context(Policy::default()));
+    let mut session = Session::new(0, None, &context);
+    let input = format!("get{}\r\n", " k".repeat(500_000));
+
+    let consumed = turn(&mut session, input.as_bytes(), &mut backend, &mut context);
+
+    assert_eq!(session.pause, Pause::Turn);
+    assert!(consumed < 2 * LARGE_BYTES);
 }
 
 #[test]
@@ -253,7 +383,9 @@ fn a_large_value_arrives_whole_however_much_of_it_the_outlet_takes() {
         let mut session = Session::new(0, None, &context);
         let outlet = Narrow(width, RefCell::default());
 
-        let turn = Turn::new(&mut session, input.as_bytes()).with_outlet(Some(&outlet));
+        let consumed = turn(&mut session, input.as_bytes(), &mut backend, &mut context);
+        let turn =
+            Turn::new(&mut session, &input.as_bytes()[consumed..]).with_outlet(Some(&outlet));
         Batcher::default().serve(&mut [turn], &mut backend, &mut context);
 
         let sent = outlet.1.into_inner();

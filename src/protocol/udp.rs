@@ -11,8 +11,9 @@ const HEADER_BYTES: usize = 8;
 const MAX_DATAGRAM_BYTES: usize = 1400;
 const MAX_BODY_BYTES: usize = MAX_DATAGRAM_BYTES - HEADER_BYTES;
 
-/// The reply to a request whose answer cannot be sent over UDP.
-pub const REFUSAL: &[u8] = b"SERVER_ERROR the reply is too large for UDP\r\n";
+/// The replies to requests whose answers cannot be sent: ever, and now.
+pub const TOO_LARGE: &[u8] = b"SERVER_ERROR the reply is too large for UDP\r\n";
+pub const NO_MEMORY: &[u8] = b"SERVER_ERROR out of memory writing get response\r\n";
 
 /// A request's id and commands. `None` unless the datagram is a whole request.
 pub fn parse(payload: &[u8]) -> Option<(u16, &[u8])> {
@@ -27,7 +28,7 @@ pub fn parse(payload: &[u8]) -> Option<(u16, &[u8])> {
 /// Cuts a reply into datagrams, and returns their total size. An empty reply sends none.
 pub fn send(request_id: u16, reply: &[u8], route: Route, outbox: &mut Outbox) -> usize {
     let Ok(total) = u16::try_from(reply.len().div_ceil(MAX_BODY_BYTES)) else {
-        return send(request_id, REFUSAL, route, outbox);
+        return send(request_id, TOO_LARGE, route, outbox);
     };
 
     for (sequence, body) in (0..total).zip(reply.chunks(MAX_BODY_BYTES)) {

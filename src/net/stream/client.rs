@@ -6,6 +6,7 @@ use std::time::Instant;
 use super::buffers::{Input, Spares};
 use super::front::Registration;
 use super::socket::Socket;
+use super::timeouts::Activity;
 use crate::connection::{Context, Pause, Session, Turn};
 use crate::protocol::datagram::Route;
 
@@ -26,8 +27,7 @@ pub struct Client {
     pub write_blocked: bool,
     /// A forwarded request has been answered since the last write.
     pub answered: bool,
-    /// When bytes last moved.
-    pub active_at: Instant,
+    pub activity: Activity,
 }
 
 #[derive(Debug)]
@@ -54,7 +54,7 @@ impl Client {
             ended: false,
             write_blocked: false,
             answered: false,
-            active_at: now,
+            activity: Activity::new(now),
         }
     }
 
@@ -64,11 +64,15 @@ impl Client {
         self.readable && !self.ended && self.session.pause == Pause::Input
     }
 
-    /// Whether only the budget, and not its peer, can be what holds it up.
-    pub fn waits_for_memory(&self) -> bool {
-        !self.write_blocked
-            && (self.session.pause == Pause::Memory
-                || (self.should_read() && self.input.wants_large_buffer()))
+    /// Whether its next read needs the budget's leave.
+    #[inline]
+    pub fn waits_for_buffer(&self) -> bool {
+        self.should_read() && self.input.wants_large_buffer()
+    }
+
+    /// Whether it is the peer that holds the connection up, and not the server.
+    pub fn waits_for_peer(&self) -> bool {
+        self.write_blocked || (self.session.pause == Pause::Input && !self.waits_for_buffer())
     }
 
     #[inline]
@@ -83,7 +87,7 @@ impl Client {
             Ok(bytes) => {
                 self.readable = bytes == space.len() || self.hung_up || !socket.short_read_drains();
                 self.input.filled(bytes);
-                self.active_at = now;
+                self.activity.moved(bytes, now);
                 registration.mark_active(now);
                 context.counters().bytes_read.add(bytes as u64);
             }
@@ -119,10 +123,8 @@ impl Client {
         let Ok((bytes, blocked)) = socket.write(&output[self.sent_bytes..]) else {
             return false;
         };
-        if bytes > 0 {
-            self.active_at = now;
-            context.counters().bytes_written.add(bytes as u64);
-        }
+        self.activity.moved(bytes, now);
+        context.counters().bytes_written.add(bytes as u64);
         self.sent_bytes += bytes;
         self.write_blocked = blocked;
         self.answered = false;
@@ -130,7 +132,8 @@ impl Client {
         if self.sent_bytes == output.len() {
             self.sent_bytes = 0;
             spares.take_back_output(output);
-        } else if context.over_budget() && output.capacity() > 2 * (output.len() - self.sent_bytes)
+        } else if context.budget.is_spent()
+            && output.capacity() > 2 * (output.len() - self.sent_bytes)
         {
             let rest = output[std::mem::take(&mut self.sent_bytes)..].to_vec();
             spares.take_back_output(output);

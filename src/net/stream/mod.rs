@@ -12,6 +12,7 @@ mod poller;
 mod socket;
 mod stats;
 mod streams;
+mod timeouts;
 mod waiting;
 
 pub use doorbell::Doorbell;

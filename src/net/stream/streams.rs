@@ -23,9 +23,6 @@ use crate::protocol::{Reply, udp};
 const GROUP_CLIENTS: usize = 8;
 const GROUP_BYTES: usize = 512;
 
-/// How long a connection may sit on a large buffer, moving nothing, while others wait for one.
-const STALL_LIMIT: Duration = Duration::from_secs(1);
-
 /// How often timeouts are checked and waiting connections are tried again, when there are any.
 const TICK: Duration = Duration::from_millis(50);
 
@@ -41,10 +38,10 @@ pub struct Streams {
     poller: Poller,
     door: Option<Door>,
     /// A client is taken out for its turn.
-    clients: Slab<Option<Box<Client>>>,
+    pub(super) clients: Slab<Option<Box<Client>>>,
     datagram_sessions: usize,
-    waiting: Waiting,
-    context: Context,
+    pub(super) waiting: Waiting,
+    pub(super) context: Context,
     batcher: Batcher,
     spares: Spares,
     next_tick: Instant,
@@ -145,7 +142,7 @@ impl Streams {
         if now >= self.next_tick {
             self.tick(now);
         }
-        if !self.context.over_budget()
+        if self.context.budget.has_room()
             && let Some(id) = self.waiting.memory.pop_either_end()
         {
             self.waiting.turn.push(id);
@@ -183,13 +180,14 @@ impl Streams {
         let door = self.door.as_ref();
 
         if !turn.is_empty()
-            || (!memory.is_empty() && !self.context.over_budget())
+            || (!memory.is_empty() && self.context.budget.has_room())
             || door.is_some_and(Door::is_busy)
         {
             Some(Duration::ZERO)
         } else if [backend, memory, events]
             .iter()
             .any(|queue| !queue.is_empty())
+            || self.context.budget.is_pressed()
             || door.is_some_and(Door::is_stuck)
         {
             Some(self.next_tick.saturating_duration_since(now))
@@ -237,22 +235,9 @@ impl Streams {
             self.waiting.turn.push(id);
         }
 
-        if !self.waiting.memory.is_empty() && self.context.over_budget() {
-            let is_stalled = |client: &Client| {
-                client.session.holds_large_buffers()
-                    && (client.write_blocked
-                        || matches!(client.session.pause, Pause::Input | Pause::Memory))
-                    && now - client.active_at >= STALL_LIMIT
-            };
-            // Those who wait for the budget are spared while the one that overdraws it gets on.
-            let overdrawn = self
-                .context
-                .overdrawn()
-                .and_then(|id| self.clients[id].as_deref());
-            let spare = !overdrawn.is_some_and(is_stalled);
-            let closed = self
-                .close_where(|client| is_stalled(client) && !(spare && client.waits_for_memory()));
-            self.context.counters().stall_kicks.add(closed);
+        let budget = &mut self.context.budget;
+        if (budget.take_pressure() || !self.waiting.memory.is_empty()) && budget.is_spent() {
+            self.close_stalled(now);
         }
 
         if let Some(limit) = self
@@ -262,18 +247,17 @@ impl Streams {
             .filter(|_| now >= self.next_idle_check)
         {
             self.next_idle_check = now + Duration::from_secs(1);
-            let closed = self.close_where(|client| {
-                now - client.active_at > limit
-                    && !client.session.is_watching()
-                    && !client.session.owes_replies()
-            });
-            self.context.counters().idle_kicks.add(closed);
+            self.close_idle(limit, now);
         }
     }
 
     /// Sends what is left from before and reads. Returns the client if its session can run.
     #[inline]
     fn begin_turn(&mut self, mut client: Box<Client>, now: Instant) -> Option<Box<Client>> {
+        // Time spent waiting for the server does not count against a client.
+        if !client.session.holds_large_buffers() || !client.waits_for_peer() {
+            client.activity.begin_transfer(now);
+        }
         if matches!(client.link, Link::Gone)
             || (client.write_blocked && !self.write(&mut client, now))
         {
@@ -286,7 +270,7 @@ impl Streams {
             return None;
         }
 
-        if client.should_read() && !self.is_starved(&client) {
+        if self.may_read(&client) {
             client.read(now, &mut self.spares, &self.context);
             client
                 .session
@@ -306,13 +290,15 @@ impl Streams {
         let mut turns: ArrayVec<_, GROUP_CLIENTS> =
             group.iter_mut().map(|client| client.turn()).collect();
         self.batcher.serve(&mut turns, backend, &mut self.context);
-        let consumed: ArrayVec<_, GROUP_CLIENTS> = turns
+        let outcomes: ArrayVec<_, GROUP_CLIENTS> = turns
             .into_iter()
-            .map(|turn| turn.consumed_bytes())
+            .map(|turn| (turn.consumed_bytes(), turn.sent_bytes()))
             .collect();
 
-        for (mut client, bytes) in group.drain(..).zip(consumed) {
-            client.input.consume(bytes);
+        for (mut client, (consumed_bytes, sent_bytes)) in group.drain(..).zip(outcomes) {
+            client.input.consume(consumed_bytes);
+            client.activity.moved(sent_bytes, now);
+            self.context.counters().bytes_written.add(sent_bytes as u64);
             self.end_turn(client, now, outbox);
         }
     }
@@ -329,14 +315,12 @@ impl Streams {
 
         if let Link::Datagram { route, request_id } = client.link {
             // Its sender will not wait long, and cannot be told to.
-            let refused =
-                matches!(pause, Pause::Output | Pause::Memory) || client.session.is_watching();
-            if finished || refused {
-                let reply = if refused {
-                    udp::REFUSAL
-                } else {
-                    &client.session.output
-                };
+            let reply = match pause {
+                Pause::Memory => Some(udp::NO_MEMORY),
+                _ if pause == Pause::Output || client.session.is_watching() => Some(udp::TOO_LARGE),
+                _ => finished.then_some(&client.session.output[..]),
+            };
+            if let Some(reply) = reply {
                 self.context
                     .counters()
                     .bytes_written
@@ -358,10 +342,8 @@ impl Streams {
 
         match pause {
             _ if client.write_blocked => {}
-            Pause::Input if client.should_read() && self.is_starved(&client) => {
-                self.waiting.memory.push(id)
-            }
-            Pause::Input if client.should_read() => self.waiting.turn.push(id),
+            Pause::Input if self.may_read(&client) => self.waiting.turn.push(id),
+            Pause::Input if client.should_read() => self.waiting.memory.push(id),
             Pause::Input if client.session.is_watching() => self.waiting.events.push(id),
             Pause::Output | Pause::Turn => self.waiting.turn.push(id),
             Pause::Backend => self.waiting.backend.push(id),
@@ -371,23 +353,16 @@ impl Streams {
         self.park(client);
     }
 
+    /// Whether the client has input to read, and may have a buffer for it.
     #[inline]
-    fn is_starved(&mut self, client: &Client) -> bool {
-        client.input.wants_large_buffer() && !client.session.may_spend(&mut self.context)
-    }
-
-    #[inline]
-    fn pass_overdraft_on(&mut self, client: &Client) {
-        if client.session.end_overdraft(&mut self.context) {
-            while let Some(id) = self.waiting.memory.pop() {
-                self.waiting.turn.push(id);
-            }
-        }
+    fn may_read(&mut self, client: &Client) -> bool {
+        client.should_read()
+            && (!client.waits_for_buffer() || client.session.may_spend(&mut self.context))
     }
 
     /// Returns `false` if the connection is broken.
     #[inline]
-    fn write(&mut self, client: &mut Client, now: Instant) -> bool {
+    pub(super) fn write(&mut self, client: &mut Client, now: Instant) -> bool {
         let was_blocked = client.write_blocked;
         if !client.write(now, &mut self.spares, &self.context) {
             return false;
@@ -404,17 +379,16 @@ impl Streams {
     }
 
     #[inline]
-    fn park(&mut self, mut client: Box<Client>) {
+    pub(super) fn park(&mut self, mut client: Box<Client>) {
         client.input.park(&mut self.spares);
         client
             .session
             .charge(client.input.capacity(), &mut self.context);
-        self.pass_overdraft_on(&client);
         let id = client.session.id();
         self.clients[id] = Some(client);
     }
 
-    fn close(&mut self, mut client: Box<Client>) {
+    pub(super) fn close(&mut self, mut client: Box<Client>) {
         if let Link::Datagram { .. } = std::mem::replace(&mut client.link, Link::Gone) {
             self.datagram_sessions -= 1;
         }
@@ -422,26 +396,10 @@ impl Streams {
         client.input.park(&mut self.spares);
 
         let id = client.session.id();
-        let released = client.session.release(&mut self.context);
-        self.pass_overdraft_on(&client);
-        if released {
+        if client.session.release(&mut self.context) {
             self.clients.remove(id);
         } else {
             self.clients[id] = Some(client);
         }
-    }
-
-    fn close_where(&mut self, doomed: impl Fn(&Client) -> bool) -> u64 {
-        let open =
-            |client: &mut Box<Client>| matches!(client.link, Link::Stream(..)) && doomed(client);
-        let clients: Vec<_> = self
-            .clients
-            .iter_mut()
-            .filter_map(|(_, place)| place.take_if(open))
-            .collect();
-
-        let count = clients.len() as u64;
-        clients.into_iter().for_each(|client| self.close(client));
-        count
     }
 }

@@ -39,6 +39,10 @@ pub fn decode<'a>(decoder: &mut Decoder, input: &'a [u8]) -> Step<'a> {
         return close(None);
     }
     let value_start = HEADER_BYTES + extras_bytes + key_bytes;
+    // No key is nearly this long, and a stranger must not get a large buffer for one.
+    if key_bytes > MAX_LOGIN_BYTES {
+        return close(Some(INVALID));
+    }
     if input.len() < value_start {
         return Step::Need(value_start);
     }
