@@ -113,6 +113,25 @@ def test_the_proxy_starts_and_serves_while_its_node_is_down(lab):
         wait_until(lambda: connection.ask(b"set k 0 0 1\r\nx") == b"STORED", "the node is used")
 
 
+def test_a_silent_node_does_not_hold_up_the_keys_of_others(lab):
+    nodes = [lab.micad(native=True) for _ in range(2)]
+    proxy = lab.proxy(nodes, "--node-timeout", 60_000, "-t", 1)
+    with proxy.connect() as connection:
+        fill(connection)
+        silent, healthy = (sorted(keys_on(node))[0] for node in nodes)
+
+        nodes[0].process.signal(signal.SIGSTOP)
+        try:
+            floods = [proxy.connect() for _ in range(40)]
+            for flood in floods:
+                flood.send(b"get" + (b" " + silent) * 128 + b"\r\n")
+            for _ in range(50):
+                connection.set(healthy, b"v" * 5000)
+        finally:
+            nodes[0].process.signal(signal.SIGCONT)
+        assert all(len(flood.lines_until()) == 2 * 128 for flood in floods)
+
+
 def test_a_stopped_node_holds_writers_back_instead_of_swelling_the_proxy(lab):
     node = lab.micad(native=True)
     proxy = lab.proxy([node], "--node-timeout", 60_000)

@@ -44,11 +44,12 @@ def scaling(rig: Rig) -> Section:
     reports = rig.alternate(sides, lambda run: run())
     rates = {name: [rate(report) for report in side] for name, side in reports.items()}
     rows = [[name, *versus(rates[name], rates["base"], target)] for name, target in targets.items()]
-    pause_us = median(report["fill_batch_p999_us"] for report in reports["base"])
+    fills = [_run(rig, *base, seconds=0.1, spare_cpu=True) for _ in range(rig.pairs)]
+    pause_us = median(report["fill_batch_p999_us"] for report in fills)
     return Section(
         table(["Change", "With it", "Without", "Ratio", "Target"], rows)
-        + "\n\nWhile the index grows from empty, the 99.9th percentile of a batch's time is"
-        + f" **{pause_us:,.0f} µs** ({verdict(pause_us < 1000, 'under 1 ms')})."
+        + "\n\nWhile the index grows from empty, with a second CPU free for page faults, the 99.9th"
+        + f" percentile of a batch's time is **{pause_us:,.0f} µs** ({verdict(pause_us < 1000, 'under 1 ms')})."
     )
 
 
@@ -101,11 +102,12 @@ def _run(
     scale: int = 1,
     threads: int = 1,
     seconds: float | None = None,
+    spare_cpu: bool = False,
 ) -> Report:
     key_bytes, value_bytes, items = DATASETS[dataset]
     sizes = ["--keys", rig.sized(items) * scale, "--key-bytes", key_bytes, "--value-bytes", value_bytes]
     run = ["--threads", threads, "--seconds", seconds or rig.seconds / 2, *flags]
-    return rig.bench("engine", *sizes, *run, cpus=rig.both_cpus[-threads:])
+    return rig.bench("engine", *sizes, *run, cpus=rig.both_cpus[-threads - spare_cpu :])
 
 
 def _rates(rig: Rig, sides: Mapping[str, Callable[[], Report]]) -> dict[str, list[float]]:

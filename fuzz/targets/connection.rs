@@ -97,7 +97,7 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
     for session in &mut sessions {
         assert!(session.release(&mut context));
     }
-    assert!(!context.over_budget());
+    assert!(!context.budget.is_spent());
     let [heard, neighbour_heard] = heard;
     assert_eq!(neighbour_heard, b"END\r\nMN\r\n".repeat(3));
     heard

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::mpsc::Sender;
 use std::time::Instant;
 
-use mica::connection::{Backend, Ticket};
+use mica::connection::{Backend, MAX_IN_FLIGHT, Ticket};
 use mica::native::Pool;
 use mica::net::stream::Front;
 use mica::pool::Member;
@@ -159,11 +159,25 @@ impl Nodes {
         }
     }
 
+    /// One node gets half of what may be in flight, so that a silent one holds up no other's keys.
+    #[inline]
+    fn has_its_share(&self, node: usize, is_large: bool) -> bool {
+        self.pool.nodes().len() > 1 && {
+            let (requests, bytes) = self.pool.queued_at(node);
+            requests >= MAX_IN_FLIGHT / 2 || (is_large && bytes >= self.max_queued_bytes() / 2)
+        }
+    }
+
+    fn max_queued_bytes(&self) -> usize {
+        MAX_QUEUED_BYTES / self.gatherings.front.flags().threads
+    }
+
     fn has_room_for(&mut self, value_bytes: usize) -> bool {
+        let max_bytes = self.max_queued_bytes();
         let queued_bytes = self
             .queued_bytes
             .get_or_insert_with(|| self.pool.queued_bytes());
-        let has_room = *queued_bytes < MAX_QUEUED_BYTES / self.gatherings.front.flags().threads;
+        let has_room = *queued_bytes < max_bytes;
         *queued_bytes += if has_room { value_bytes } else { 0 };
         has_room
     }
@@ -190,18 +204,21 @@ impl Executor for Nodes {
 impl Backend for Nodes {
     #[inline]
     fn forward(&mut self, request: &Request<'_>, room_bytes: usize, ticket: Ticket) -> bool {
-        match request.command {
-            Command::Control(control) => self.control(control, ticket),
-            Command::Store(store)
-                if store.value.len() > SMALL_VALUE_BYTES
-                    && !self.has_room_for(store.value.len()) =>
-            {
-                return false;
+        let value_bytes = match request.command {
+            Command::Control(control) => {
+                self.control(control, ticket);
+                return true;
             }
-            _ => self
-                .pool
-                .submit(self.now, request, room_bytes, Job::Keyed(ticket)),
+            Command::Store(store) => store.value.len(),
+            _ => 0,
+        };
+        let node = self.pool.node_of(request.key);
+        let is_large = value_bytes > SMALL_VALUE_BYTES;
+        if self.has_its_share(node, is_large) || (is_large && !self.has_room_for(value_bytes)) {
+            return false;
         }
+        self.pool
+            .submit_to(self.now, node, request, room_bytes, Job::Keyed(ticket));
         true
     }
 }

@@ -22,5 +22,6 @@ pub use batch::{Batcher, Turn};
 pub use budget::{Budget, LARGE_BYTES};
 pub use context::{Context, Counters, Hook, Policy};
 pub use outlet::Outlet;
+pub use pending::MAX_IN_FLIGHT;
 pub use session::{Pause, Session};
 pub use watch::Watchers;

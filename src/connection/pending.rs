@@ -8,7 +8,7 @@ use super::Ticket;
 use crate::protocol::{Command, KeyHash, Request, Store, Style};
 
 /// The most requests that one core has forwarded at a time.
-const MAX_IN_FLIGHT: usize = 2048;
+pub const MAX_IN_FLIGHT: usize = 2048;
 
 /// The slots of all of one core's connections.
 #[derive(Debug, Default)]

@@ -102,18 +102,30 @@ impl<'a> Call<'a> {
     }
 
     #[inline(always)]
-    pub fn get(&mut self, room_bytes: usize) -> Outcome {
-        let Some(mut found) = self.find(true) else {
-            return Status::NotFound.into();
+    pub fn get(&mut self, room_bytes: usize, answer: impl FnOnce(&Reply<'_>)) {
+        // The reply is built in place: an `Outcome` would be written in parts and then copied whole,
+        // which stalls the processor.
+        let stored;
+        let reply = match self.find(true) {
+            None => Reply::status(Status::NotFound),
+            Some(found) if found.record.value_bytes as usize > room_bytes => Reply {
+                item: found.record.brief(),
+                ..Reply::status(Status::Deferred)
+            },
+            Some(mut found) => {
+                if (self.partition.policy).must_note_read(&found.record, self.partition.now) {
+                    found.record.marks.set(Marks::FETCHED, true);
+                    self.partition.note_use(&mut found);
+                }
+                stored = self.partition.storage.value(found.at, &found.record);
+                Reply {
+                    status: Status::Ok,
+                    item: found.record.brief(),
+                    value: Some(stored.as_value()),
+                }
+            }
         };
-        if found.record.value_bytes as usize > room_bytes {
-            return Outcome::deferred(&found.record);
-        }
-        if (self.partition.policy).must_note_read(&found.record, self.partition.now) {
-            found.record.marks.set(Marks::FETCHED, true);
-            self.partition.note_use(&mut found);
-        }
-        Outcome::ok(found.record.brief(), Source::Stored(found.at, found.record))
+        answer(&reply);
     }
 
     pub fn fetch(&mut self, fetch: &Fetch, room_bytes: usize) -> Result<Outcome, OutOfMemory> {

@@ -139,8 +139,7 @@ impl Core {
             return answer(&Reply::status(Status::WrongCore));
         };
         let mut call = Call::new(&mut partition, &mut self.context, request);
-        let outcome = call.get(room_bytes);
-        call.answer(outcome, answer);
+        call.get(room_bytes, answer);
         if self.policy.moves_on_read() {
             let left = Self::leave(partition, &mut self.context, &self.engine, self.number);
             self.pay_for(left);

@@ -125,6 +125,20 @@ impl Arena {
         }
     }
 
+    /// Makes the range resident, on kernels that can (5.14 and later).
+    pub fn populate(&self, range: Range<usize>) {
+        if !range.is_empty() {
+            // SAFETY: the range is ours, and this advice leaves its contents alone.
+            unsafe {
+                libc::madvise(
+                    self.start_of(&range),
+                    range.len(),
+                    libc::MADV_POPULATE_WRITE,
+                )
+            };
+        }
+    }
+
     /// Gives the range's pages back to the kernel, if it is made of whole pages.
     ///
     /// # Safety

@@ -7,6 +7,7 @@
 
 mod arena;
 mod pool;
+mod prefault;
 mod space;
 
 pub use arena::Pages;

@@ -6,9 +6,10 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicUsize, fence};
-use std::sync::{Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::arena::{Arena, HUGE_PAGE_BYTES, Pages};
+use super::prefault::{LEAD_BYTES, Prefaulter};
 use crate::counter::Counter;
 use crate::engine::config::{Config, FREE_TABLE_BYTES};
 
@@ -27,7 +28,8 @@ pub enum Budget {
 }
 
 pub struct Pool {
-    arena: Arena,
+    arena: Arc<Arena>,
+    prefaulter: Option<Prefaulter>,
     block_bytes: usize,
     max_limit_bytes: usize,
     limit_bytes: AtomicUsize,
@@ -57,6 +59,8 @@ impl Pool {
         nodes.dedup();
 
         let (arena, max_limit_bytes) = reserve(config, nodes.len())?;
+        let arena = Arc::new(arena);
+        let prefaults = arena.pages() != Pages::Ordinary && config.memory_bytes > 2 * LEAD_BYTES;
         let block_bytes = config.block_bytes();
         let region_bytes = arena.bytes() / HUGE_PAGE_BYTES / nodes.len() * HUGE_PAGE_BYTES;
         let regions = nodes.iter().enumerate().map(|(number, &node)| {
@@ -78,6 +82,9 @@ impl Pool {
         });
         Ok(Self {
             regions: Mutex::new(regions.collect()),
+            prefaulter: prefaults
+                .then(|| Prefaulter::start(Arc::clone(&arena)))
+                .transpose()?,
             arena,
             block_bytes,
             max_limit_bytes,
@@ -219,6 +226,14 @@ impl Pool {
         let cold = regions[home].take_cold();
         if let Some(block) = cold.or_else(|| regions.iter_mut().find_map(Region::take_cold)) {
             self.resident_blocks.increment();
+            if let Some(prefaulter) = &self.prefaulter
+                && self.resident_bytes() + LEAD_BYTES < self.limit_bytes()
+                && regions
+                    .iter()
+                    .any(|region| region.untouched.start == block + 1)
+            {
+                prefaulter.reached(block as usize * self.block_bytes);
+            }
             return block;
         }
         let warm = regions.iter_mut().find_map(|region| region.warm.pop());

@@ -229,6 +229,14 @@ impl<T> Pool<T> {
         self.busy_nodes().map(|node| node.queued().1).sum()
     }
 
+    /// The unanswered requests of the member at index `node`, and their bytes.
+    #[inline]
+    pub fn queued_at(&self, node: usize) -> (usize, usize) {
+        self.slots
+            .get(node)
+            .map_or((0, 0), |&slot| self.nodes[slot].queued())
+    }
+
     fn busy_nodes(&self) -> impl Iterator<Item = &Node<T>> {
         self.nodes
             .iter()
