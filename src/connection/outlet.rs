@@ -4,8 +4,6 @@ use std::cell::Cell;
 use std::fmt::Debug;
 use std::io::IoSlice;
 
-use arrayvec::ArrayVec;
-
 use crate::protocol::{Reply, Style, Value};
 
 /// The most pieces that one system call takes.
@@ -45,7 +43,7 @@ pub fn send(
     };
 
     let trailer = output.split_off(place);
-    let pieces: ArrayVec<_, MAX_PIECES> = [&output[..]]
+    let pieces: Vec<_> = [&output[..]]
         .into_iter()
         .chain(value.pieces().chain([&trailer[..]]))
         .take(MAX_PIECES)

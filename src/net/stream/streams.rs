@@ -18,10 +18,10 @@ use crate::connection::{Backend, Batcher, Context, Pause, Session, Ticket};
 use crate::protocol::datagram::{Datagram, Outbox};
 use crate::protocol::{Reply, udp};
 
-/// A group is run once it has this many connections or this much input: enough requests to fill
-/// the prefetch pipeline, and few enough that the first reply is not kept long.
-const GROUP_CLIENTS: usize = 8;
-const GROUP_BYTES: usize = 512;
+/// A group is run once it has this many connections or this much input: enough to keep the
+/// prefetch pipeline full and the code in cache, and little enough that no reply is kept long.
+const GROUP_CLIENTS: usize = 16;
+const GROUP_BYTES: usize = 16 << 10;
 
 /// How often timeouts are checked and waiting connections are tried again, when there are any.
 const TICK: Duration = Duration::from_millis(50);
