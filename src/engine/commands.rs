@@ -3,6 +3,7 @@
 use super::clock::{Deadline, Now};
 use super::index::{Address, Location, Slot};
 use super::partition::{Context, Found, Partition};
+use super::prefetch::Hint;
 use super::record::{Marks, Record};
 use super::room::LONG_VALUE_BYTES;
 use crate::protocol::{
@@ -102,25 +103,31 @@ impl<'a> Call<'a> {
     }
 
     #[inline(always)]
-    pub fn get(&mut self, room_bytes: usize, answer: impl FnOnce(&Reply<'_>)) {
+    pub fn get(&mut self, hint: Option<Hint>, room_bytes: usize, answer: impl FnOnce(&Reply<'_>)) {
+        let found =
+            match hint.and_then(|hint| Some((hint.at, self.partition.confirm(hint, self.key)?))) {
+                None => self.find(true).map(|found| (found.at, found.record)),
+                hinted => hinted,
+            };
+
         // The reply is built in place: an `Outcome` would be written in parts and then copied whole,
         // which stalls the processor.
         let stored;
-        let reply = match self.find(true) {
+        let reply = match found {
             None => Reply::status(Status::NotFound),
-            Some(found) if found.record.value_bytes as usize > room_bytes => Reply {
-                item: found.record.brief(),
+            Some((_, record)) if record.value_bytes as usize > room_bytes => Reply {
+                item: record.brief(),
                 ..Reply::status(Status::Deferred)
             },
-            Some(mut found) => {
-                if (self.partition.policy).must_note_read(&found.record, self.partition.now) {
-                    found.record.marks.set(Marks::FETCHED, true);
-                    self.partition.note_use(&mut found);
+            Some((mut at, mut record)) => {
+                if (self.partition.policy).must_note_read(&record, self.partition.now) {
+                    record.marks.set(Marks::FETCHED, true);
+                    at = self.partition.note_use(at, &mut record);
                 }
-                stored = self.partition.storage.value(found.at, &found.record);
+                stored = self.partition.storage.value(at, &record);
                 Reply {
                     status: Status::Ok,
-                    item: found.record.brief(),
+                    item: record.brief(),
                     value: Some(stored.as_value()),
                 }
             }
@@ -161,7 +168,7 @@ impl<'a> Call<'a> {
             self.partition.save_header(&found);
         } else {
             record.marks.set(Marks::FETCHED, true);
-            self.partition.note_use(&mut found);
+            found.at = self.partition.note_use(found.at, &mut found.record);
         }
         let value = with_value.then_some(Source::Stored(found.at, found.record));
         Ok(Outcome::ok(item, value.unwrap_or(Source::None)))
@@ -210,7 +217,7 @@ impl<'a> Call<'a> {
             (StoreMode::Replace, None, Some(_)) => {}
             (StoreMode::Replace, None, None) => return Ok(Status::NotStored.into()),
             (StoreMode::Add, _, Some(mut old)) => {
-                self.partition.note_use(&mut old);
+                self.partition.note_use(old.at, &mut old.record);
                 return Ok(Status::NotStored.into());
             }
             (StoreMode::Append | StoreMode::Prepend, _, Some(old)) => {

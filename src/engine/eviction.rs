@@ -78,21 +78,26 @@ impl Eviction {
 }
 
 impl Partition {
-    /// Counts a use of the item, which may move it.
+    /// Counts a use of the item, and returns where it is afterwards.
     #[inline(always)]
-    pub fn note_use(&mut self, found: &mut Found) {
-        let marks = &mut found.record.marks;
-        marks.set_frequency(self.policy.raised(marks.frequency()));
-        found.record.accessed = self.now;
-        self.save_header(found);
+    pub fn note_use(&mut self, at: Location, record: &mut Record) -> Location {
+        record
+            .marks
+            .set_frequency(self.policy.raised(record.marks.frequency()));
+        record.accessed = self.now;
+        record.write_header(self.storage.space_mut(at), at.offset);
         if self.policy.moves_on_read() {
-            found.at = self.refresh(found.slot, found.at);
+            self.refresh(at)
+        } else {
+            at
         }
     }
 
     #[inline(never)]
-    fn refresh(&mut self, slot: Slot, at: Location) -> Location {
-        let found = self.found(slot, at);
+    fn refresh(&mut self, at: Location) -> Location {
+        let record = self.storage.record(at);
+        let slot = self.slot_of(self.address_at(at, &record), at);
+        let found = Found { slot, at, record };
         let (log, words) = (&self.storage.logs[MAIN], found.record.words());
         let behind_words = log.tail() - (found.at.offset + words);
         let tolerated_words = match self.policy {

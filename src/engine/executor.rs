@@ -11,7 +11,7 @@ use super::maintenance::Chores;
 use super::memory::WORD_BYTES;
 use super::optimistic::{COPY_WORDS, CopyBuffer, Glimpse};
 use super::partition::{Context, Partition, PartitionView};
-use super::prefetch;
+use super::prefetch::{self, Hints};
 use super::record::Record;
 use super::room::Debt;
 use super::{Engine, Eviction, Mode};
@@ -37,6 +37,8 @@ pub struct Core {
     policy: Eviction,
     /// Present if this core reads partitions that it does not hold.
     copy: Option<Box<CopyBuffer>>,
+    /// Present if the partitions that this core holds are logs of its own.
+    hints: Option<Box<Hints>>,
     page: Vec<u8>,
 }
 
@@ -63,7 +65,7 @@ impl Executor for Core {
 
     #[inline(always)]
     fn prefetch_items(&self, hashes: &[KeyHash]) {
-        prefetch::items(&self.views, self.secret, hashes);
+        prefetch::items(&self.views, self.secret, hashes, self.hints.as_deref());
     }
 
     #[inline]
@@ -86,6 +88,9 @@ impl Executor for Core {
 impl Core {
     pub(super) fn new(engine: &Arc<Engine>, number: usize, access: Box<[Access]>) -> Self {
         let config = &engine.config;
+        let is_shared = access
+            .iter()
+            .any(|access| matches!(access, Access::Locked(_)));
         Self {
             engine: Arc::clone(engine),
             number,
@@ -98,6 +103,8 @@ impl Core {
             policy: config.policy(),
             copy: (config.is_concurrent() && !config.eviction.moves_on_read())
                 .then(|| Box::new([[0; WORD_BYTES]; COPY_WORDS])),
+            hints: (!is_shared && !config.store && !config.eviction.moves_on_read())
+                .then(Hints::new),
             page: Vec::new(),
         }
     }
@@ -139,7 +146,11 @@ impl Core {
             return answer(&Reply::status(Status::WrongCore));
         };
         let mut call = Call::new(&mut partition, &mut self.context, request);
-        call.get(room_bytes, answer);
+        let hint = self
+            .hints
+            .as_ref()
+            .and_then(|hints| hints.get(request.hash));
+        call.get(hint, room_bytes, answer);
         if self.policy.moves_on_read() {
             let left = Self::leave(partition, &mut self.context, &self.engine, self.number);
             self.pay_for(left);

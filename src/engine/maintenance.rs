@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use super::clock::Deadline;
 use super::executor::{Core, RemoteRead};
-use super::partition::Found;
 use super::record::Marks;
 
 /// After a scan for expired items a core rests a second, and one more for each so many items that
@@ -114,16 +113,17 @@ impl Core {
             let partition = access.hold(&self.engine, self.context.now);
             let mut partition = partition.expect("reads are posted to the owner");
             let horizon = partition.storage.horizon();
-            let Some(slot) = partition
+            if partition
                 .index
                 .slot_of(partition.address(hash), at, &horizon)
-            else {
+                .is_none()
+            {
                 continue;
-            };
+            }
             let mut record = partition.storage.record(at);
             if record.cas == cas {
                 record.marks.set(Marks::FETCHED, true);
-                partition.note_use(&mut Found { slot, at, record });
+                partition.note_use(at, &mut record);
             }
         }
     }

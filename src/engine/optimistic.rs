@@ -26,6 +26,17 @@ pub enum Glimpse<'a> {
 }
 
 impl PartitionView {
+    #[inline(always)]
+    pub fn horizon(&self) -> Horizon {
+        Horizon {
+            heads: self
+                .logs
+                .each_ref()
+                .map(|log| log.gauges.head.load(Acquire)),
+            offset_mask: self.offset_mask,
+        }
+    }
+
     /// Looks a key up, and copies its value if `wants_value` says so of its record.
     #[inline(always)]
     pub fn glimpse<'a>(
@@ -50,14 +61,7 @@ impl PartitionView {
                 & version::is_unchanged(second, second_seen)
                 & version::is_unchanged(self.index.shape_word(), shape)
         };
-        let horizon = Horizon {
-            heads: self
-                .logs
-                .each_ref()
-                .map(|log| log.gauges.head.load(Acquire)),
-            offset_mask: self.offset_mask,
-        };
-
+        let horizon = self.horizon();
         for (_, entry) in self.index.candidates(&probe, is_unchanged) {
             let Some(at) = horizon.locate(entry) else {
                 continue;

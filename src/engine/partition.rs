@@ -14,6 +14,7 @@ use super::eviction::EvictionReports;
 use super::expiry::Reaper;
 use super::index::{Address, Index, IndexView, Location, Secret, Slot};
 use super::memory::{Pool, WORD_BYTES};
+use super::prefetch::Hint;
 use super::record::{KeyBuffer, Record};
 use super::room::Claim;
 use super::stats::Counters;
@@ -174,6 +175,17 @@ impl Partition {
             }
         }
         None
+    }
+
+    /// The record that a hint points to, if it is still there, has this key and has not expired.
+    #[inline(always)]
+    pub fn confirm(&self, Hint { at, epoch, .. }: Hint, key: &[u8]) -> Option<Record> {
+        let log = &self.storage.logs[at.log];
+        if epoch != self.epoch || at.offset < log.head() || key.is_empty() {
+            return None;
+        }
+        Record::read_if_key(log.space.view(), at.offset, key)
+            .filter(|record| !record.deadline.has_passed(self.now))
     }
 
     /// A new CAS, unless the client chose one. Partitions draw from different residues.

@@ -77,6 +77,10 @@ struct Answer {
 
 fn ask(core: &mut Core, request: &Request<'_>, room_bytes: usize) -> Answer {
     let mut answer = None;
+    // Later gets then meet hints of every age: good, moved, deleted, evicted and flushed.
+    if request.command != Command::Get {
+        core.prefetch_items(&[request.hash]);
+    }
     core.execute(request, room_bytes, |reply| {
         answer = Some(Answer {
             status: reply.status,
