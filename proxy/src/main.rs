@@ -13,20 +13,14 @@ mod worker;
 use std::io;
 use std::process::ExitCode;
 
-use mica::process::{Process, Signal};
+use mica::process::{self, Process, Signal};
 
 use flags::Settings;
 use start::Proxy;
 
 fn main() -> ExitCode {
     let settings = flags::parse(std::env::args_os()).unwrap_or_else(|stop| stop.exit());
-    match serve(settings) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            log::error!("{error}");
-            ExitCode::FAILURE
-        }
-    }
+    process::exit_status(serve(settings))
 }
 
 fn serve(settings: Settings) -> io::Result<()> {

@@ -1,8 +1,8 @@
 //! Binds, starts the threads, and stops them again.
 
 use std::io;
-use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
+use std::sync::Arc;
+use std::thread::JoinHandle;
 
 use mica::metrics::Endpoint;
 use mica::native::{Pool, PoolConfig};
@@ -10,7 +10,7 @@ use mica::net::stream::{Front, Role};
 use mica::net::udp::Udp;
 use mica::net::{Transport, dpdk};
 use mica::pool::Follower;
-use mica::process::{Context, Process};
+use mica::process::{Context, Process, cores};
 
 use crate::backend::Nodes;
 use crate::flags::Settings;
@@ -66,35 +66,16 @@ impl Proxy {
             threads: Vec::new(),
             link,
         };
-        let (report, reports) = mpsc::channel();
-        for (core, ((streams, transport), errands)) in
-            streams.into_iter().zip(transports).zip(errands).enumerate()
-        {
+        let parts = streams.into_iter().zip(transports).zip(errands).enumerate();
+        let workers = parts.map(|(core, ((streams, transport), errands))| {
             let config = PoolConfig {
                 patience: node_timeout,
                 ..PoolConfig::new(placement, transport.max_payload_bytes())
             };
             let nodes = Nodes::new(Pool::new(config), &members, Arc::clone(&proxy.front));
-            let mut worker = Worker::new(core, streams, transport, nodes, errands);
-            let report = report.clone();
-            proxy
-                .threads
-                .push(
-                    thread::Builder::new()
-                        .name(format!("core {core}"))
-                        .spawn(move || {
-                            let attached = worker.attach();
-                            let ready = attached.is_ok();
-                            if report.send(attached).is_ok() && ready {
-                                worker.run();
-                            }
-                        })?,
-                );
-        }
-        reports
-            .iter()
-            .take(common.threads)
-            .collect::<io::Result<()>>()?;
+            Worker::new(core, streams, transport, nodes, errands)
+        });
+        cores::start(workers, &mut proxy.threads)?;
 
         if let Some(endpoint) = endpoint {
             let metrics = Metrics {

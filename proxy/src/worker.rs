@@ -11,6 +11,7 @@ use mica::native::{Health, NodeCounters};
 use mica::net::Transport;
 use mica::net::stream::{Doorbell, Streams};
 use mica::pool::Member;
+use mica::process::cores;
 use mica::protocol::control::StatsGroup;
 use mica::protocol::datagram::Outbox;
 
@@ -97,15 +98,16 @@ impl Worker {
             health_log,
         }
     }
+}
 
-    /// Readies the worker on its own thread.
-    pub fn attach(&mut self) -> io::Result<()> {
+impl cores::Worker for Worker {
+    fn attach(&mut self) -> io::Result<()> {
         self.transport.attach()?;
         let mut descriptors = self.transport.descriptors().into_iter();
         descriptors.try_for_each(|descriptor| self.streams.add_descriptor(descriptor))
     }
 
-    pub fn run(mut self) {
+    fn run(mut self) {
         let polls = self.transport.descriptors().is_empty();
         let mut now = Instant::now();
         let mut next_kernel_poll = now;
@@ -125,7 +127,9 @@ impl Worker {
             timeout = self.turn(now);
         }
     }
+}
 
+impl Worker {
     /// Returns how long the thread may sleep afterwards.
     fn turn(&mut self, now: Instant) -> Option<Duration> {
         let Self {

@@ -4,6 +4,7 @@
 //! [`Process::drop_privileges`], starts its workers, calls [`Process::ready`], and then loops on
 //! [`Process::wait`].
 
+pub mod cores;
 pub mod cpus;
 mod daemon;
 mod limits;
@@ -13,6 +14,7 @@ pub mod text_file;
 
 use std::fmt::Display;
 use std::path::{self, PathBuf};
+use std::process::ExitCode;
 use std::{fs, io};
 
 use log::{debug, info, warn};
@@ -128,6 +130,13 @@ impl Drop for Process {
             debug!("cannot remove the pid file {}: {error}", path.display());
         }
     }
+}
+
+/// Logs why a program could not serve, and gives its exit status.
+pub fn exit_status(outcome: io::Result<()>) -> ExitCode {
+    outcome
+        .inspect_err(|error| log::error!("{error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 /// Makes [`Process::wait`] return [`Signal::Stop`]. Any thread may call it.

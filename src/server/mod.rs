@@ -19,19 +19,13 @@ use std::process::ExitCode;
 
 pub use start::{Bound, Server};
 
-use crate::process::{Process, Signal};
+use crate::process::{self, Process, Signal};
 use flags::Settings;
 
 /// Runs the program: serves until a signal or a client says to stop.
 pub fn main() -> ExitCode {
     let settings = flags::parse(std::env::args_os()).unwrap_or_else(|stop| stop.exit());
-    match serve(settings) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            log::error!("{error}");
-            ExitCode::FAILURE
-        }
-    }
+    process::exit_status(serve(settings))
 }
 
 fn serve(settings: Settings) -> io::Result<()> {

@@ -2,9 +2,9 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 
 use nix::unistd::User;
 
@@ -21,7 +21,7 @@ use crate::metrics::Endpoint;
 use crate::native::{self, Directory, ServerConfig};
 use crate::net::listen::Address;
 use crate::net::stream::{Front, Role};
-use crate::process::cpus;
+use crate::process::cores;
 
 /// A server that has its ports, files and memory, and no threads yet.
 pub struct Bound {
@@ -99,6 +99,7 @@ impl Bound {
             .zip(hand_offs)
             .enumerate();
         let workers = parts.map(|(core, ((engine, streams), hand_off))| Worker {
+            cpu: shared.settings.cpus.as_ref().map(|cpus| cpus[core]),
             shared: Arc::clone(&shared),
             service: Service::new(core, engine, Arc::clone(&shared)),
             streams,
@@ -126,30 +127,7 @@ impl Bound {
             workers,
             metrics,
         } = self;
-        let (report, reports) = mpsc::channel();
-
-        for (core, mut worker) in workers.into_iter().enumerate() {
-            let cpu = server.shared.settings.cpus.as_ref().map(|cpus| cpus[core]);
-            let report = report.clone();
-            server
-                .threads
-                .push(
-                    thread::Builder::new()
-                        .name(format!("core {core}"))
-                        .spawn(move || {
-                            let attached =
-                                cpu.map_or(Ok(()), cpus::pin).and_then(|()| worker.attach());
-                            let ready = attached.is_ok();
-                            if report.send(attached).is_ok() && ready {
-                                worker.run();
-                            }
-                        })?,
-                );
-        }
-        reports
-            .iter()
-            .take(server.threads.len())
-            .collect::<io::Result<()>>()?;
+        cores::start(workers, &mut server.threads)?;
 
         if let Some(endpoint) = metrics {
             endpoint.serve("micad", Arc::downgrade(&server.shared))?;

@@ -11,6 +11,7 @@ use super::shared::Shared;
 use crate::native;
 use crate::net::Transport;
 use crate::net::stream::Streams;
+use crate::process::{cores, cpus};
 use crate::protocol::datagram::{Datagram, Outbox};
 
 /// How often a core that polls DPDK spends a system call on its kernel sockets.
@@ -20,6 +21,8 @@ const KERNEL_POLL_INTERVAL: Duration = Duration::from_micros(50);
 const BURSTS_PER_SAMPLE: u64 = 16;
 
 pub struct Worker {
+    /// The one to keep to, if any.
+    pub cpu: Option<usize>,
     pub shared: Arc<Shared>,
     pub service: Service,
     pub streams: Streams,
@@ -28,9 +31,9 @@ pub struct Worker {
     pub native: Option<native::Server>,
 }
 
-impl Worker {
-    /// Readies the worker on its own thread.
-    pub fn attach(&mut self) -> io::Result<()> {
+impl cores::Worker for Worker {
+    fn attach(&mut self) -> io::Result<()> {
+        self.cpu.map_or(Ok(()), cpus::pin)?;
         let Some(transport) = &mut self.transport else {
             return Ok(());
         };
@@ -41,7 +44,7 @@ impl Worker {
             .try_for_each(|descriptor| self.streams.add_descriptor(descriptor))
     }
 
-    pub fn run(mut self) {
+    fn run(mut self) {
         let polls = self
             .transport
             .as_ref()
@@ -62,7 +65,9 @@ impl Worker {
             timeout = self.turn(now, &mut outbox);
         }
     }
+}
 
+impl Worker {
     fn wait(&mut self, timeout: Option<Duration>) {
         self.streams.wait(timeout, |descriptor| {
             self.transport

@@ -9,6 +9,7 @@ mod client;
 mod doorbell;
 mod front;
 mod poller;
+mod settings;
 mod socket;
 mod stats;
 mod streams;
@@ -17,4 +18,5 @@ mod waiting;
 
 pub use doorbell::Doorbell;
 pub use front::{Front, Role};
+pub use settings::Common;
 pub use streams::Streams;
