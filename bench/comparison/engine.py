@@ -49,7 +49,8 @@ def scaling(rig: Rig) -> Section:
     return Section(
         table(["Change", "With it", "Without", "Ratio", "Target"], rows)
         + "\n\nWhile the index grows from empty, with a second CPU free for page faults, the 99.9th"
-        + f" percentile of a batch's time is **{pause_us:,.0f} µs** ({verdict(pause_us < 1000, 'under 1 ms')})."
+        + f" percentile of a batch's time is **{pause_us:,.0f} µs**"
+        + f" ({verdict(pause_us < 1000, 'under 1 ms')})."
     )
 
 
