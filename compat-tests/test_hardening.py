@@ -153,6 +153,8 @@ def test_slow_steady_readers_are_not_taken_for_stalled(server, connection):
     connection.set(b"large", LARGE)
     readers = [server.connect().socket for _ in range(120)]
     for reader in readers:
+        # A buffer that the kernel grows to megabytes hides its reader's progress for seconds.
+        reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 128 << 10)
         reader.sendall(b"get" + b" large" * 20 + b"\r\n")
         reader.setblocking(False)
 
