@@ -145,12 +145,8 @@ impl Remote<'_> {
 }
 
 impl Executor for Remote<'_> {
-    fn prefetch_buckets(&self, hashes: &[KeyHash]) {
-        self.engine.prefetch_buckets(hashes);
-    }
-
-    fn prefetch_items(&self, hashes: &[KeyHash]) {
-        self.engine.prefetch_items(hashes);
+    fn look_ahead(&mut self, hashes: &[KeyHash]) {
+        self.engine.look_ahead(hashes);
     }
 
     fn execute(

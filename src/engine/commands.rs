@@ -1,147 +1,46 @@
 //! What each command means. The answers are memcached's.
 
-use super::clock::{Deadline, Now};
-use super::index::{Address, Location, Slot};
-use super::partition::{Context, Found, Partition};
-use super::prefetch::Hint;
+use super::call::{Call, OutOfMemory, Outcome, Source};
+use super::clock::Deadline;
+use super::index::{Location, Slot};
+use super::partition::Found;
 use super::record::{Marks, Record};
 use super::room::LONG_VALUE_BYTES;
 use crate::protocol::{
-    Arithmetic, Delete, Direction, Expiry, Fetch, Item, MAX_KEY_BYTES, Reply, Request, Status,
-    Store, StoreMode, Value, item_fits,
+    Arithmetic, Delete, Direction, Expiry, Fetch, Item, MAX_KEY_BYTES, Status, Store, StoreMode,
+    item_fits,
 };
 
 /// memcached takes no longer value for a number, whatever it starts with.
 const MAX_NUMBER_BYTES: u32 = 512 << 10;
 
-/// One keyed request, and all that it may use.
-pub struct Call<'a> {
-    partition: &'a mut Partition,
-    context: &'a mut Context,
-    address: Address,
-    key: &'a [u8],
-}
-
-/// A write found no memory, or wants room made first, and changed nothing.
-pub struct OutOfMemory;
-
-/// What came of a command, for [`Call::answer`] to send.
-pub struct Outcome {
-    status: Status,
-    item: Item,
-    value: Source,
-}
-
-enum Source {
-    None,
-    Stored(Location, Record),
-    Scratch,
-}
-
-impl From<Status> for Outcome {
-    #[inline(always)]
-    fn from(status: Status) -> Self {
-        Self {
-            status,
-            item: Item::default(),
-            value: Source::None,
-        }
-    }
-}
-
-impl Outcome {
-    #[inline(always)]
-    fn ok(item: Item, value: Source) -> Self {
-        let status = Status::Ok;
-        Self {
-            status,
-            item,
-            value,
-        }
-    }
-
-    fn deferred(record: &Record) -> Self {
-        Self {
-            item: record.brief(),
-            ..Status::Deferred.into()
-        }
-    }
-}
-
-impl<'a> Call<'a> {
-    #[inline(always)]
-    pub fn new(
-        partition: &'a mut Partition,
-        context: &'a mut Context,
-        request: &Request<'a>,
-    ) -> Self {
-        Self {
-            address: partition.address(request.hash),
-            key: request.key,
-            partition,
-            context,
-        }
-    }
-
-    #[inline(always)]
-    pub fn answer(&self, outcome: Outcome, answer: impl FnOnce(&Reply<'_>)) {
-        let stored;
-        let value = match outcome.value {
-            Source::None => None,
-            Source::Scratch => Some(Value::Whole(&self.context.scratch)),
-            Source::Stored(at, record) => {
-                stored = self.partition.storage.value(at, &record);
-                Some(stored.as_value())
-            }
+impl Call<'_> {
+    #[inline(never)]
+    pub fn get(&mut self, room_bytes: usize) -> Outcome {
+        let Some(Found {
+            mut at, mut record, ..
+        }) = self.find(true)
+        else {
+            return self.refuse(Status::NotFound);
         };
-        let Outcome { status, item, .. } = outcome;
-        answer(&Reply {
-            status,
-            item,
-            value,
-        });
+        if record.value_bytes as usize > room_bytes {
+            return self.defer(&record);
+        }
+        if (self.partition.policy).must_note_read(&record, self.partition.now) {
+            record.marks.set(Marks::FETCHED, true);
+            at = self.partition.note_use(at, &mut record);
+        }
+        self.succeed(record.brief(), Source::Stored(at, record))
     }
 
-    #[inline(always)]
-    pub fn get(&mut self, hint: Option<Hint>, room_bytes: usize, answer: impl FnOnce(&Reply<'_>)) {
-        let found =
-            match hint.and_then(|hint| Some((hint.at, self.partition.confirm(hint, self.key)?))) {
-                None => self.find(true).map(|found| (found.at, found.record)),
-                hinted => hinted,
-            };
-
-        // The reply is built in place: an `Outcome` would be written in parts and then copied whole,
-        // which stalls the processor.
-        let stored;
-        let reply = match found {
-            None => Reply::status(Status::NotFound),
-            Some((_, record)) if record.value_bytes as usize > room_bytes => Reply {
-                item: record.brief(),
-                ..Reply::status(Status::Deferred)
-            },
-            Some((mut at, mut record)) => {
-                if (self.partition.policy).must_note_read(&record, self.partition.now) {
-                    record.marks.set(Marks::FETCHED, true);
-                    at = self.partition.note_use(at, &mut record);
-                }
-                stored = self.partition.storage.value(at, &record);
-                Reply {
-                    status: Status::Ok,
-                    item: record.brief(),
-                    value: Some(stored.as_value()),
-                }
-            }
-        };
-        answer(&reply);
-    }
-
-    pub fn fetch(&mut self, fetch: &Fetch, room_bytes: usize) -> Result<Outcome, OutOfMemory> {
+    #[inline(never)]
+    pub fn fetch(&mut self, fetch: &Fetch, room_bytes: usize) -> Outcome {
         let Some(mut found) = self.find(true) else {
             return self.vivify(fetch);
         };
         let with_value = fetch.value && fetch.unless_cas != Some(found.record.cas);
         if with_value && found.record.value_bytes as usize > room_bytes {
-            return Ok(Outcome::deferred(&found.record));
+            return self.defer(&found.record);
         }
 
         let record = &mut found.record;
@@ -171,15 +70,15 @@ impl<'a> Call<'a> {
             found.at = self.partition.note_use(found.at, &mut found.record);
         }
         let value = with_value.then_some(Source::Stored(found.at, found.record));
-        Ok(Outcome::ok(item, value.unwrap_or(Source::None)))
+        self.succeed(item, value.unwrap_or(Source::None))
     }
 
-    fn vivify(&mut self, fetch: &Fetch) -> Result<Outcome, OutOfMemory> {
+    fn vivify(&mut self, fetch: &Fetch) -> Outcome {
         let Some(expiry) = fetch.vivify else {
-            return Ok(Status::NotFound.into());
+            return self.refuse(Status::NotFound);
         };
         if let Some(refusal) = self.refusal(0, 0) {
-            return Ok(refusal.into());
+            return self.refuse(refusal);
         }
         let deadline = self.deadline(expiry);
         let mut record = self.draft(0, deadline, fetch.new_cas);
@@ -193,21 +92,15 @@ impl<'a> Call<'a> {
         self.write(None, record, &[])?;
         self.context.scratch.clear();
         let with_value = fetch.value && fetch.unless_cas != Some(record.cas);
-        Ok(Outcome::ok(
-            item,
-            if with_value {
-                Source::Scratch
-            } else {
-                Source::None
-            },
-        ))
+        let value = with_value.then_some(Source::Scratch);
+        self.succeed(item, value.unwrap_or(Source::None))
     }
 
-    #[inline(always)]
-    pub fn store(&mut self, store: &Store<'_>) -> Result<Outcome, OutOfMemory> {
+    #[inline(never)]
+    pub fn store(&mut self, store: &Store<'_>) -> Outcome {
         if let Some(refusal) = self.refusal(store.value.len(), store.flags) {
             self.give_up(store);
-            return Ok(refusal.into());
+            return self.refuse(refusal);
         }
         let old = self.find(false);
         let mut deadline = self.deadline(store.expiry);
@@ -215,34 +108,34 @@ impl<'a> Call<'a> {
         match (store.mode, store.compare_cas, old) {
             (StoreMode::Set, None, _) | (StoreMode::Add, _, None) => {}
             (StoreMode::Replace, None, Some(_)) => {}
-            (StoreMode::Replace, None, None) => return Ok(Status::NotStored.into()),
+            (StoreMode::Replace, None, None) => return self.refuse(Status::NotStored),
             (StoreMode::Add, _, Some(mut old)) => {
                 self.partition.note_use(old.at, &mut old.record);
-                return Ok(Status::NotStored.into());
+                return self.refuse(Status::NotStored);
             }
             (StoreMode::Append | StoreMode::Prepend, _, Some(old)) => {
                 return self.join(store, old.slot, old.at);
             }
             (StoreMode::Append | StoreMode::Prepend, _, None) if store.vivify => {}
             (StoreMode::Append | StoreMode::Prepend, _, None) => {
-                return Ok(Status::NotStored.into());
+                return self.refuse(Status::NotStored);
             }
-            (_, Some(_), None) => return Ok(Status::NotFound.into()),
-            (_, Some(0), Some(_)) => return Ok(Status::Exists.into()),
+            (_, Some(_), None) => return self.refuse(Status::NotFound),
+            (_, Some(0), Some(_)) => return self.refuse(Status::Exists),
             (_, Some(cas), Some(old)) if cas == old.record.cas => {}
             (_, Some(cas), Some(old)) if store.invalidate && cas < old.record.cas => {
                 deadline = old.record.deadline;
                 marks.set(Marks::STALE, true);
                 marks.set(Marks::LEASED, old.record.marks.has(Marks::LEASED));
             }
-            (_, Some(_), Some(_)) => return Ok(Status::Exists.into()),
+            (_, Some(_), Some(_)) => return self.refuse(Status::Exists),
         }
         let record = Record {
             marks,
             ..self.draft(store.flags, deadline, store.new_cas)
         };
-        let item = self.write(old, record, store.value)?;
-        Ok(Outcome::ok(item, Source::None))
+        let record = self.write(old, record, store.value)?;
+        self.report(&record)
     }
 
     /// Ends a store that cannot succeed. After a plain set, the old value would be stale.
@@ -257,38 +150,32 @@ impl<'a> Call<'a> {
     }
 
     #[inline(never)]
-    fn join(
-        &mut self,
-        store: &Store<'_>,
-        slot: Slot,
-        at: Location,
-    ) -> Result<Outcome, OutOfMemory> {
+    fn join(&mut self, store: &Store<'_>, slot: Slot, at: Location) -> Outcome {
         let old = &self.partition.found(slot, at);
         let cas = store.compare_cas.filter(|&cas| cas != 0);
         if self.partition.has_cas() && cas.is_some_and(|cas| cas != old.record.cas) {
-            return Ok(Status::Exists.into());
+            return self.refuse(Status::Exists);
         }
         let value_bytes = old.record.value_bytes as usize + store.value.len();
         if self.refusal(value_bytes, old.record.flags).is_some() {
-            return Ok(Status::NotStored.into());
+            return self.refuse(Status::NotStored);
         }
         match store.mode {
             StoreMode::Prepend => self.load_scratch(store.value, old, &[]),
             _ => self.load_scratch(&[], old, store.value),
         }
         let record = self.draft(old.record.flags, old.record.deadline, store.new_cas);
-        Ok(Outcome::ok(
-            self.write_scratch(Some(old), record)?,
-            Source::None,
-        ))
+        let record = self.write_scratch(Some(old), record)?;
+        self.report(&record)
     }
 
-    pub fn delete(&mut self, delete: &Delete) -> Result<Outcome, OutOfMemory> {
+    #[inline(never)]
+    pub fn delete(&mut self, delete: &Delete) -> Outcome {
         let Some(old) = self.find(false) else {
-            return Ok(Status::NotFound.into());
+            return self.refuse(Status::NotFound);
         };
         if delete.compare_cas.is_some_and(|cas| cas != old.record.cas) {
-            return Ok(Status::Exists.into());
+            return self.refuse(Status::Exists);
         }
         let deadline = delete.expiry.map(|expiry| self.deadline(expiry));
         let mut record = if let Some(flags) = delete.empty {
@@ -306,21 +193,19 @@ impl<'a> Call<'a> {
             }
         } else {
             self.partition.remove(self.context, &old);
-            let item = old.record.describe(self.partition.now);
-            return Ok(Outcome::ok(item, Source::None));
+            return self.report(&old.record);
         };
         record.marks.set(Marks::STALE, delete.invalidate);
         record.marks.set(Marks::LEASED, false);
-        Ok(Outcome::ok(
-            self.write_scratch(Some(&old), record)?,
-            Source::None,
-        ))
+        let record = self.write_scratch(Some(&old), record)?;
+        self.report(&record)
     }
 
-    pub fn arithmetic(&mut self, change: &Arithmetic) -> Result<Outcome, OutOfMemory> {
+    #[inline(never)]
+    pub fn arithmetic(&mut self, change: &Arithmetic) -> Outcome {
         let old = self.find(false);
         let (number, mut record) = match (&old, change.vivify) {
-            (None, None) => return Ok(Status::NotFound.into()),
+            (None, None) => return self.refuse(Status::NotFound),
             (None, Some(expiry)) => {
                 let deadline = self.deadline(expiry);
                 (change.initial, self.draft(0, deadline, change.new_cas))
@@ -338,7 +223,7 @@ impl<'a> Call<'a> {
                         },
                     )
                 }
-                Err(status) => return Ok(status.into()),
+                Err(status) => return self.refuse(status),
             },
         };
         let old_deadline = record.deadline;
@@ -348,14 +233,15 @@ impl<'a> Call<'a> {
         self.context.scratch.clear();
         (self.context.scratch).extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
         if let Some(refusal) = self.refusal(self.context.scratch.len(), record.flags) {
-            return Ok(refusal.into());
+            return self.refuse(refusal);
         }
-        let mut item = self.write_scratch(old.as_ref(), record)?;
+        let record = self.write_scratch(old.as_ref(), record)?;
+        let mut item = record.describe(self.partition.now);
         item.created = old.is_none();
         if change.ttl_before_touch {
             item.ttl_seconds = old_deadline.seconds_left(self.partition.now);
         }
-        Ok(Outcome::ok(item, Source::Scratch))
+        self.succeed(item, Source::Scratch)
     }
 
     /// The counter's next value.
@@ -377,7 +263,7 @@ impl<'a> Call<'a> {
     /// The key's item. One that has expired is reclaimed instead.
     #[inline(always)]
     fn find(&mut self, is_read: bool) -> Option<Found> {
-        let found = self.partition.find(self.address, self.key)?;
+        let found = self.partition.find(self.hash, self.key, self.hint)?;
         if found.record.deadline.has_passed(self.partition.now) {
             self.partition.counters.get_expired.add(is_read.into());
             self.partition
@@ -399,14 +285,7 @@ impl<'a> Call<'a> {
 
     #[inline(always)]
     fn deadline(&self, expiry: Expiry) -> Deadline {
-        let uptime_seconds = self.partition.now;
-        Deadline::new(
-            expiry,
-            Now {
-                uptime_seconds,
-                ..self.context.now
-            },
-        )
+        self.partition.deadline(expiry, self.context.now)
     }
 
     /// The record of a new item, still without a value.
@@ -429,7 +308,7 @@ impl<'a> Call<'a> {
         old: Option<Found>,
         mut record: Record,
         value: &[u8],
-    ) -> Result<Item, OutOfMemory> {
+    ) -> Result<Record, OutOfMemory> {
         record.value_bytes = value.len() as u32;
         if value.len() >= LONG_VALUE_BYTES
             && (self.partition).claims_room(self.context, old.map(|old| old.at), record.words())
@@ -442,14 +321,16 @@ impl<'a> Call<'a> {
                 record.marks.set_frequency(frequency);
                 self.partition.replace(&old, &record, self.key, value)
             }
-            None => (self.partition).insert(self.context, self.address, record, self.key, value),
+            None => (self.partition).insert(self.context, self.hash, record, self.key, value),
         };
-        stored
-            .then(|| record.describe(self.partition.now))
-            .ok_or(OutOfMemory)
+        stored.then_some(record).ok_or(OutOfMemory)
     }
 
-    fn write_scratch(&mut self, old: Option<&Found>, record: Record) -> Result<Item, OutOfMemory> {
+    fn write_scratch(
+        &mut self,
+        old: Option<&Found>,
+        record: Record,
+    ) -> Result<Record, OutOfMemory> {
         let value = std::mem::take(&mut self.context.scratch);
         let written = self.write(old.copied(), record, &value);
         self.context.scratch = value;

@@ -67,6 +67,13 @@ impl Eviction {
         (frequency + 1).min(self.max_frequency())
     }
 
+    #[inline(always)]
+    pub(super) fn count_use(self, record: &mut Record, now: u32) {
+        let frequency = self.raised(record.marks.frequency());
+        record.marks.set_frequency(frequency);
+        record.accessed = now;
+    }
+
     /// Whether a plain get has anything to write. For a hot item it has not.
     #[inline(always)]
     pub(super) fn must_note_read(self, record: &Record, now: u32) -> bool {
@@ -81,10 +88,7 @@ impl Partition {
     /// Counts a use of the item, and returns where it is afterwards.
     #[inline(always)]
     pub fn note_use(&mut self, at: Location, record: &mut Record) -> Location {
-        record
-            .marks
-            .set_frequency(self.policy.raised(record.marks.frequency()));
-        record.accessed = self.now;
+        self.policy.count_use(record, self.now);
         record.write_header(self.storage.space_mut(at), at.offset);
         if self.policy.moves_on_read() {
             self.refresh(at)
@@ -194,11 +198,9 @@ impl Partition {
                             break;
                         }
                         let address = self.address_at(at, &record);
-                        self.index
-                            .view()
-                            .lines(address)
-                            .into_iter()
-                            .for_each(prefetch);
+                        for place in self.index.view().lead(address).places {
+                            prefetch(place.address());
+                        }
                         moves[count] = (offset, address);
                         count += 1;
                     }

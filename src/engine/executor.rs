@@ -1,23 +1,24 @@
-//! One core's way into the engine: which partitions it may touch, and how.
+//! One core's way into the engine: the cheapest means by which it can run each request.
 
-use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
-use std::sync::{Arc, Mutex, MutexGuard};
 
+use super::access::{Access, Held};
+use super::call::{Call, OutOfMemory};
 use super::clock::{Deadline, Now};
-use super::commands::{Call, OutOfMemory, Outcome};
-use super::index::{Address, Location, Secret};
+use super::index::{Address, Hint, Location, Secret};
 use super::maintenance::Chores;
 use super::memory::WORD_BYTES;
 use super::optimistic::{COPY_WORDS, CopyBuffer, Glimpse};
-use super::partition::{Context, Partition, PartitionView};
-use super::prefetch::{self, Hints};
+use super::partition::{Context, PartitionView};
+use super::prefetch::Lookahead;
 use super::record::Record;
 use super::room::Debt;
+use super::shortcuts::Hit;
 use super::{Engine, Eviction, Mode};
 use crate::protocol::control::{Cursor, DumpPage};
 use crate::protocol::{
-    Command, Control, Executor, Expiry, Item, KeyHash, Reply, Request, Status, Value,
+    Command, Control, Executor, Expiry, Item, KeyHash, Reply, Request, Status, Store,
 };
 
 /// How often an optimistic get is tried before it is left to the partition's holder.
@@ -37,17 +38,8 @@ pub struct Core {
     policy: Eviction,
     /// Present if this core reads partitions that it does not hold.
     copy: Option<Box<CopyBuffer>>,
-    /// Present if the partitions that this core holds are logs of its own.
-    hints: Option<Box<Hints>>,
+    lookahead: Box<Lookahead>,
     page: Vec<u8>,
-}
-
-/// How one core reaches one partition.
-pub enum Access {
-    Owned(Box<Partition>),
-    /// The standard lock spins briefly and then parks, which suits more threads than cores.
-    Locked(Arc<Mutex<Partition>>),
-    Foreign,
 }
 
 /// A read that another core answered, for the owner to count.
@@ -59,38 +51,45 @@ pub struct RemoteRead {
 
 impl Executor for Core {
     #[inline(always)]
-    fn prefetch_buckets(&self, hashes: &[KeyHash]) {
-        prefetch::buckets(&self.views, self.secret, hashes);
+    fn look_ahead(&mut self, hashes: &[KeyHash]) {
+        self.lookahead.advance(&self.views, self.secret, hashes);
     }
 
     #[inline(always)]
-    fn prefetch_items(&self, hashes: &[KeyHash]) {
-        prefetch::items(&self.views, self.secret, hashes, self.hints.as_deref());
-    }
-
-    #[inline]
     fn execute(
         &mut self,
         request: &Request<'_>,
         room_bytes: usize,
         answer: impl FnOnce(&Reply<'_>),
     ) {
-        let mut answer = Some(answer);
-        let mut answer = |reply: &Reply<'_>| answer.take().expect("one answer")(reply);
+        debug_assert!(
+            !request.command.writes()
+                || request.key.is_empty()
+                || request.hash == KeyHash::of(request.key)
+        );
+        let hint = self.lookahead.take(request.hash);
         match &request.command {
-            Command::Get => self.get(request, room_bytes, answer),
-            Command::Control(control) => self.control(*control, &mut answer),
-            _ => self.run(request, room_bytes, &mut answer),
+            Command::Get if let Some(found) = self.get_quickly(request, &hint, room_bytes) => {
+                return answer(&found.map_or(Reply::status(Status::NotFound), Hit::reply));
+            }
+            Command::Store(store) if let Some(record) = self.set_quickly(request, &hint, store) => {
+                return answer(&Reply {
+                    item: record.describe(record.accessed),
+                    ..Reply::status(Status::Ok)
+                });
+            }
+            _ => {}
         }
+        let mut answer = Some(answer);
+        self.run(request, hint, room_bytes, &mut |reply| {
+            answer.take().expect("one answer")(reply)
+        });
     }
 }
 
 impl Core {
     pub(super) fn new(engine: &Arc<Engine>, number: usize, access: Box<[Access]>) -> Self {
         let config = &engine.config;
-        let is_shared = access
-            .iter()
-            .any(|access| matches!(access, Access::Locked(_)));
         Self {
             engine: Arc::clone(engine),
             number,
@@ -103,8 +102,7 @@ impl Core {
             policy: config.policy(),
             copy: (config.is_concurrent() && !config.eviction.moves_on_read())
                 .then(|| Box::new([[0; WORD_BYTES]; COPY_WORDS])),
-            hints: (!is_shared && !config.store && !config.eviction.moves_on_read())
-                .then(Hints::new),
+            lookahead: Lookahead::new(),
             page: Vec::new(),
         }
     }
@@ -129,52 +127,55 @@ impl Core {
         self.context.evictions.drain(visit);
     }
 
+    /// What a get finds, if that can be told without taking a lock or making room.
     #[inline(always)]
-    fn get(
+    fn get_quickly(
         &mut self,
         request: &Request<'_>,
+        hint: &Hint,
         room_bytes: usize,
-        mut answer: impl FnMut(&Reply<'_>),
-    ) {
+    ) -> Option<Option<Hit<'_>>> {
         let number = request.hash.partition(self.access.len());
-        if !matches!(self.access[number], Access::Owned(_))
-            && self.get_optimistically(number, request, room_bytes, &mut answer)
-        {
-            return;
+        if !matches!(self.access[number], Access::Owned(_)) {
+            return self.get_optimistically(number, request.hash, request.key, hint, room_bytes);
         }
-        let Some(mut partition) = self.access[number].hold(&self.engine, self.context.now) else {
-            return answer(&Reply::status(Status::WrongCore));
-        };
-        let mut call = Call::new(&mut partition, &mut self.context, request);
-        let hint = self
-            .hints
-            .as_ref()
-            .and_then(|hints| hints.get(request.hash));
-        call.get(hint, room_bytes, answer);
-        if self.policy.moves_on_read() {
-            let left = Self::leave(partition, &mut self.context, &self.engine, self.number);
-            self.pay_for(left);
-        }
+        let partition = self.access[number].own(&self.engine, self.context.now)?;
+        partition
+            .get_hinted(request.key, hint, room_bytes)
+            .map(Some)
     }
 
-    /// Returns whether it has answered.
+    #[inline(never)]
+    fn set_quickly(
+        &mut self,
+        request: &Request<'_>,
+        hint: &Hint,
+        store: &Store<'_>,
+    ) -> Option<Record> {
+        let number = request.hash.partition(self.access.len());
+        let partition = self.access[number].own(&self.engine, self.context.now)?;
+        let record = partition.set_hinted(request.key, hint, store, self.context.now)?;
+        if partition.reaper.take_hastened() {
+            self.engine.alert(self.number, self.number);
+        }
+        Some(record)
+    }
+
     #[inline(never)]
     fn get_optimistically(
         &mut self,
         number: usize,
-        request: &Request<'_>,
+        hash: KeyHash,
+        key: &[u8],
+        hint: &Hint,
         room_bytes: usize,
-        answer: &mut dyn FnMut(&Reply<'_>),
-    ) -> bool {
-        let Some(buffer) = &mut self.copy else {
-            return false;
-        };
+    ) -> Option<Option<Hit<'_>>> {
+        let buffer = self.copy.as_mut()?;
         let (view, now) = (&self.views[number], self.context.now.uptime_seconds);
         if self.engine.epoch() != view.notices.epoch.load(Acquire) {
-            answer(&Reply::status(Status::NotFound));
-            return true;
+            return Some(None);
         }
-        let address = Address::new(request.hash, self.secret);
+        let address = Address::new(hash, self.secret);
         let can_post = self.engine.config.mode == Mode::Crew;
         let is_plain = |record: &Record| {
             !record.deadline.has_passed(now)
@@ -182,81 +183,121 @@ impl Core {
                 && (can_post || !self.policy.must_note_read(record, now))
         };
         for _ in 0..OPTIMISTIC_ATTEMPTS {
-            match view.glimpse(address, request.key, buffer, is_plain) {
+            match view.glimpse(address, key, hint, buffer, is_plain) {
                 Glimpse::Torn => std::hint::spin_loop(),
-                Glimpse::Present(_, _, None) => return false,
-                Glimpse::Absent => {
-                    answer(&Reply::status(Status::NotFound));
-                    return true;
-                }
+                Glimpse::Present(_, _, None) => return None,
+                Glimpse::Absent => return Some(None),
                 Glimpse::Present(at, record, Some(value)) => {
                     if can_post && self.policy.must_note_read(&record, now) {
-                        let (hash, cas) = (request.hash, record.cas);
+                        let cas = record.cas;
                         self.engine.post_read(number, RemoteRead { hash, at, cas });
                     }
-                    answer(&Reply {
-                        status: Status::Ok,
-                        item: record.brief(),
-                        value: Some(Value::Whole(value)),
-                    });
-                    return true;
+                    return Some(Some(Hit {
+                        cas: record.cas,
+                        flags: record.flags,
+                        value: &buffer.as_flattened()[value],
+                    }));
                 }
             }
         }
-        false
+        None
     }
 
-    /// Runs any keyed command but a plain get.
+    #[inline(never)]
     fn run(
         &mut self,
         request: &Request<'_>,
+        hint: Hint,
         room_bytes: usize,
         answer: &mut dyn FnMut(&Reply<'_>),
     ) {
-        debug_assert!(!request.command.writes() || request.hash == KeyHash::of(request.key));
+        if let Command::Control(control) = request.command {
+            return self.control(control, answer);
+        }
         let number = request.hash.partition(self.access.len());
         match &request.command {
             _ if matches!(self.access[number], Access::Foreign) => {}
-            Command::Store(_) => {}
+            Command::Get | Command::Store(_) => {}
             // These report marks, which other cores' reads may have earned.
             _ => self.count_remote_reads(),
         }
         self.context.claim = None;
-        let mut has_scavenged = false;
-        loop {
-            let Some(mut partition) = self.access[number].hold(&self.engine, self.context.now)
-            else {
-                return answer(&Reply::status(Status::WrongCore));
-            };
-            let mut call = Call::new(&mut partition, &mut self.context, request);
-            let outcome = match &request.command {
-                Command::Store(store) => call.store(store),
-                Command::Fetch(fetch) => call.fetch(fetch, room_bytes),
-                Command::Delete(delete) => call.delete(delete),
-                Command::Arithmetic(change) => call.arithmetic(change),
-                Command::Get | Command::Control(_) => unreachable!("these have their own paths"),
-            };
-            let outcome = match outcome {
-                Ok(outcome) => outcome,
-                Err(OutOfMemory) if has_scavenged => {
-                    if let Command::Store(store) = &request.command {
-                        call.give_up(store);
-                    }
-                    Outcome::from(Status::OutOfMemory)
-                }
-                Err(OutOfMemory) => {
-                    drop(partition);
-                    if !self.serve_claim(&request.command) {
-                        self.scavenge(number);
-                        has_scavenged = true;
-                    }
-                    continue;
-                }
-            };
-            call.answer(outcome, answer);
-            let left = Self::leave(partition, &mut self.context, &self.engine, self.number);
-            return self.pay_for(left);
+        if self
+            .attempt(request, &hint, room_bytes, false, answer)
+            .is_err()
+        {
+            self.retry(request, &hint, room_bytes, answer);
         }
+    }
+
+    /// Makes the room that a write asked for, then looks for any memory at all, and then gives up.
+    #[cold]
+    fn retry(
+        &mut self,
+        request: &Request<'_>,
+        hint: &Hint,
+        room_bytes: usize,
+        answer: &mut dyn FnMut(&Reply<'_>),
+    ) {
+        loop {
+            let is_last = !self.serve_claim(&request.command);
+            if is_last {
+                self.scavenge(request.hash.partition(self.access.len()));
+            }
+            if self
+                .attempt(request, hint, room_bytes, is_last, answer)
+                .is_ok()
+            {
+                return;
+            }
+        }
+    }
+
+    /// The last attempt always answers.
+    #[inline(always)]
+    fn attempt(
+        &mut self,
+        &Request {
+            hash,
+            key,
+            ref command,
+        }: &Request<'_>,
+        hint: &Hint,
+        room_bytes: usize,
+        is_last: bool,
+        answer: &mut dyn FnMut(&Reply<'_>),
+    ) -> Result<(), OutOfMemory> {
+        let number = hash.partition(self.access.len());
+        let Some(mut partition) = self.access[number].hold(&self.engine, self.context.now) else {
+            answer(&Reply::status(Status::WrongCore));
+            return Ok(());
+        };
+        let mut call = Call {
+            partition: &mut partition,
+            context: &mut self.context,
+            hash,
+            key,
+            hint,
+            answer,
+        };
+        let mut outcome = match command {
+            Command::Get => call.get(room_bytes),
+            Command::Store(store) => call.store(store),
+            Command::Fetch(fetch) => call.fetch(fetch, room_bytes),
+            Command::Delete(delete) => call.delete(delete),
+            Command::Arithmetic(change) => call.arithmetic(change),
+            Command::Control(_) => unreachable!("a control has no key"),
+        };
+        if is_last && outcome.is_err() {
+            if let Command::Store(store) = command {
+                call.give_up(store);
+            }
+            outcome = call.refuse(Status::OutOfMemory);
+        }
+        outcome?;
+        let left = Self::leave(partition, &mut self.context, &self.engine, self.number);
+        self.pay_for(left);
+        Ok(())
     }
 
     /// Lets go of a partition after a request, and returns the bytes that it appended.
@@ -313,46 +354,5 @@ impl Core {
         self.page.clear();
         DumpPage { next, entries }.encode(&mut self.page);
         Some(&self.page)
-    }
-}
-
-impl Access {
-    /// The partition, up to date, unless only another core may hold it.
-    #[inline(always)]
-    pub fn hold(&mut self, engine: &Engine, now: Now) -> Option<Held<'_>> {
-        let mut partition = match self {
-            Self::Owned(partition) => Held::Owned(partition),
-            Self::Locked(lock) => Held::Locked(lock.lock().expect("another worker has panicked")),
-            Self::Foreign => return None,
-        };
-        partition.synchronize(now, engine.epoch());
-        Some(partition)
-    }
-}
-
-pub enum Held<'a> {
-    Owned(&'a mut Partition),
-    Locked(MutexGuard<'a, Partition>),
-}
-
-impl Deref for Held<'_> {
-    type Target = Partition;
-
-    #[inline(always)]
-    fn deref(&self) -> &Partition {
-        match self {
-            Self::Owned(partition) => partition,
-            Self::Locked(partition) => partition,
-        }
-    }
-}
-
-impl DerefMut for Held<'_> {
-    #[inline(always)]
-    fn deref_mut(&mut self) -> &mut Partition {
-        match self {
-            Self::Owned(partition) => partition,
-            Self::Locked(partition) => partition,
-        }
     }
 }

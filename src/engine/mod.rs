@@ -4,6 +4,8 @@
 //! no sockets and no clock here: the caller brings requests and the time. `docs/engine.md`
 //! explains the design.
 
+mod access;
+mod call;
 mod circular_log;
 mod clock;
 mod commands;
@@ -21,6 +23,7 @@ mod prefetch;
 mod record;
 mod room;
 mod segregated_fits;
+mod shortcuts;
 mod sizes;
 mod stats;
 mod storage;
@@ -37,11 +40,12 @@ use std::sync::{Arc, Mutex};
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
 
+use access::Access;
 use clock::Deadline;
 pub use clock::Now;
 pub use config::{Config, ConfigError, Eviction, IndexKind, Mode};
 pub use executor::Core;
-use executor::{Access, RemoteRead};
+use executor::RemoteRead;
 pub use memory::Pages;
 use memory::Pool;
 use partition::{Partition, PartitionView};

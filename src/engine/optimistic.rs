@@ -3,9 +3,10 @@
 //! Anything loaded here may be garbage until it has been validated. It is used only to pick further
 //! loads, which are safe at any offset, and a length only after a check against the buffer.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::index::{Address, Horizon, Location, Shape};
+use super::index::{Address, Entry, Hint, Horizon, Location, Shape};
 use super::memory::WORD_BYTES;
 use super::partition::PartitionView;
 use super::record::Record;
@@ -17,39 +18,44 @@ pub const COPY_WORDS: usize = 2048;
 pub type CopyBuffer = [[u8; WORD_BYTES]; COPY_WORDS];
 
 /// The outcome of one attempt.
-pub enum Glimpse<'a> {
+pub enum Glimpse {
     Absent,
-    /// The item, perhaps expired, and its value if that was wanted and fits the buffer.
-    Present(Location, Record, Option<&'a [u8]>),
+    /// The item, perhaps expired, and where in the buffer its value is, if that was wanted and fits.
+    Present(Location, Record, Option<Range<usize>>),
     /// A writer got in the way.
     Torn,
 }
 
 impl PartitionView {
-    #[inline(always)]
-    pub fn horizon(&self) -> Horizon {
-        Horizon {
-            heads: self
-                .logs
-                .each_ref()
-                .map(|log| log.gauges.head.load(Acquire)),
-            offset_mask: self.offset_mask,
-        }
-    }
-
     /// Looks a key up, and copies its value if `wants_value` says so of its record.
     #[inline(always)]
-    pub fn glimpse<'a>(
+    pub fn glimpse(
         &self,
         address: Address,
         key: &[u8],
-        buffer: &'a mut CopyBuffer,
-        wants_value: impl FnOnce(&Record) -> bool,
-    ) -> Glimpse<'a> {
-        let Some(shape) = version::begin_read(self.index.shape_word()) else {
+        hint: &Hint,
+        buffer: &mut CopyBuffer,
+        wants_value: impl Fn(&Record) -> bool,
+    ) -> Glimpse {
+        let Some(word) = version::begin_read(self.index.shape_word()) else {
             return Glimpse::Torn;
         };
-        let probe = self.index.probe(Shape::from_word(shape), address);
+        let shape = Shape::from_word(word);
+        let has_shape = || version::is_unchanged(self.index.shape_word(), word);
+
+        // Only a miss needs both buckets.
+        if let Some(bucket) = self.index.hinted_bucket(shape, hint)
+            && let Some(seen) = version::begin_read(&bucket[0])
+            && hint.is_in(bucket)
+        {
+            let is_unchanged = || version::is_unchanged(&bucket[0], seen) & has_shape();
+            if let Some(glimpse) = self.inspect(hint.entry, key, buffer, &wants_value, is_unchanged)
+            {
+                return glimpse;
+            }
+        }
+
+        let probe = self.index.probe(shape, address);
         let [first, second] = probe.buckets.map(|bucket| &bucket[0]);
         let (Some(first_seen), Some(second_seen)) =
             (version::begin_read(first), version::begin_read(second))
@@ -59,33 +65,49 @@ impl PartitionView {
         let is_unchanged = || {
             version::is_unchanged(first, first_seen)
                 & version::is_unchanged(second, second_seen)
-                & version::is_unchanged(self.index.shape_word(), shape)
+                & has_shape()
         };
-        let horizon = self.horizon();
         for (_, entry) in self.index.candidates(&probe, is_unchanged) {
-            let Some(at) = horizon.locate(entry) else {
-                continue;
-            };
-            let log = &self.logs[at.log];
-            let Some(record) = Record::read_if_key(&log.words, at.offset, key) else {
-                continue;
-            };
-            let start = record.value_start(at.offset);
-            let skipped = start as usize % WORD_BYTES;
-            let end = skipped + record.value_bytes as usize;
-            let words = buffer.get_mut(..end.div_ceil(WORD_BYTES));
-            let value = words.filter(|_| wants_value(&record)).map(|words| {
-                log.words.reader(start / WORD_BYTES as u64).fill(words);
-                &words.as_flattened()[skipped..end]
-            });
-            return match is_unchanged() && version::is_unretired(&log.gauges.head, at.offset) {
-                true => Glimpse::Present(at, record, value),
-                false => Glimpse::Torn,
-            };
+            if let Some(glimpse) = self.inspect(entry, key, buffer, &wants_value, is_unchanged) {
+                return glimpse;
+            }
         }
         match is_unchanged() {
             true => Glimpse::Absent,
             false => Glimpse::Torn,
         }
+    }
+
+    /// `None` if the entry does not seem to be the key's.
+    #[inline(always)]
+    fn inspect(
+        &self,
+        entry: Entry,
+        key: &[u8],
+        buffer: &mut CopyBuffer,
+        wants_value: impl Fn(&Record) -> bool,
+        is_unchanged: impl Fn() -> bool,
+    ) -> Option<Glimpse> {
+        let log = &self.logs[entry.log()];
+        let horizon = Horizon {
+            heads: [log.gauges.head.load(Acquire); 2],
+            offset_mask: self.offset_mask,
+        };
+        let at = horizon.locate(entry)?;
+        let record = Record::read_if_key(&log.words, at.offset, key)?;
+        let start = record.value_start(at.offset);
+        let skipped = start as usize % WORD_BYTES;
+        let end = skipped + record.value_bytes as usize;
+        let words = buffer.get_mut(..end.div_ceil(WORD_BYTES));
+        let value = words.filter(|_| wants_value(&record)).map(|words| {
+            log.words.reader(start / WORD_BYTES as u64).fill(words);
+            skipped..end
+        });
+        Some(
+            match is_unchanged() && version::is_unretired(&log.gauges.head, at.offset) {
+                true => Glimpse::Present(at, record, value),
+                false => Glimpse::Torn,
+            },
+        )
     }
 }

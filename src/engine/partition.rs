@@ -9,18 +9,17 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use crossbeam_utils::CachePadded;
 
 use super::circular_log::LogView;
-use super::clock::Now;
+use super::clock::{Deadline, Now};
 use super::eviction::EvictionReports;
 use super::expiry::Reaper;
-use super::index::{Address, Index, IndexView, Location, Secret, Slot};
+use super::index::{Address, Hint, Index, IndexView, Location, Secret, Slot};
 use super::memory::{Pool, WORD_BYTES};
-use super::prefetch::Hint;
 use super::record::{KeyBuffer, Record};
 use super::room::Claim;
 use super::stats::Counters;
 use super::storage::{MAIN, Storage};
 use super::{Config, Eviction};
-use crate::protocol::KeyHash;
+use crate::protocol::{Expiry, KeyHash};
 
 pub struct Partition {
     pub index: Index,
@@ -115,7 +114,10 @@ impl Partition {
     /// Catches up with the time and with flushes. Every holder starts with this.
     #[inline(always)]
     pub fn synchronize(&mut self, now: Now, epoch: u32) {
-        self.now = self.now.max(now.uptime_seconds);
+        if self.now < now.uptime_seconds {
+            std::hint::cold_path();
+            self.now = now.uptime_seconds;
+        }
         if self.epoch != epoch {
             self.flush(epoch);
         }
@@ -164,28 +166,25 @@ impl Partition {
 
     /// The key's item, even if it has expired.
     #[inline(always)]
-    pub fn find(&self, address: Address, key: &[u8]) -> Option<Found> {
-        let horizon = self.storage.horizon();
-        for (slot, entry) in self.index.candidates(address) {
-            if let Some(at) = horizon.locate(entry)
-                && let Some(record) =
-                    Record::read_if_key(self.storage.space(at).view(), at.offset, key)
-            {
-                return Some(Found { slot, at, record });
-            }
+    pub fn find(&self, hash: KeyHash, key: &[u8], hint: &Hint) -> Option<Found> {
+        let hinted = self.index.confirm(hint, &self.storage.horizon());
+        match hinted.and_then(|at| self.found_if_key(hint.slot(), at, key)) {
+            None => self.search(hash, key),
+            found => found,
         }
-        None
     }
 
-    /// The record that a hint points to, if it is still there, has this key and has not expired.
     #[inline(always)]
-    pub fn confirm(&self, Hint { at, epoch, .. }: Hint, key: &[u8]) -> Option<Record> {
-        let log = &self.storage.logs[at.log];
-        if epoch != self.epoch || at.offset < log.head() || key.is_empty() {
-            return None;
-        }
-        Record::read_if_key(log.space.view(), at.offset, key)
-            .filter(|record| !record.deadline.has_passed(self.now))
+    fn search(&self, hash: KeyHash, key: &[u8]) -> Option<Found> {
+        let horizon = self.storage.horizon();
+        let mut candidates = self.index.candidates(self.address(hash));
+        candidates.find_map(|(slot, entry)| self.found_if_key(slot, horizon.locate(entry)?, key))
+    }
+
+    #[inline(always)]
+    fn found_if_key(&self, slot: Slot, at: Location, key: &[u8]) -> Option<Found> {
+        let record = Record::read_if_key(self.storage.space(at).view(), at.offset, key)?;
+        Some(Found { slot, at, record })
     }
 
     /// A new CAS, unless the client chose one. Partitions draw from different residues.
@@ -198,6 +197,26 @@ impl Partition {
             *last += self.partitions as u64;
             *last
         })
+    }
+
+    /// What [`Self::next_cas`] will give.
+    #[inline(always)]
+    pub fn coming_cas(&self) -> u64 {
+        self.last_cas
+            .map_or(0, |last| last + self.partitions as u64)
+    }
+
+    /// An expiry's deadline by the partition's own uptime, which may be ahead of the holder's.
+    #[inline(always)]
+    pub fn deadline(&self, expiry: Expiry, now: Now) -> Deadline {
+        let uptime_seconds = self.now;
+        Deadline::new(
+            expiry,
+            Now {
+                uptime_seconds,
+                ..now
+            },
+        )
     }
 
     #[inline(always)]
@@ -224,9 +243,7 @@ impl Partition {
             self.index.point(old.slot, at);
             self.storage.release(old.at, old_words);
         }
-        self.counters.sizes.subtract(&old.record);
-        self.counters.sizes.add(record);
-        self.note_stored(record);
+        self.note_replaced(&old.record, record);
         true
     }
 
@@ -235,12 +252,12 @@ impl Partition {
     pub fn insert(
         &mut self,
         context: &mut Context,
-        address: Address,
+        hash: KeyHash,
         record: Record,
         key: &[u8],
         value: &[u8],
     ) -> bool {
-        let record = &record;
+        let (address, record) = (self.address(hash), &record);
         let horizon = self.storage.horizon();
         let proven = self.is_proven(address, &horizon);
         let slot = match self.index.vacancy(address, &horizon) {
@@ -291,6 +308,13 @@ impl Partition {
         record.write(self.storage.space_mut(at), at.offset, key, value);
         self.appended_words += record.words();
         Some(at)
+    }
+
+    #[inline(always)]
+    pub fn note_replaced(&mut self, old: &Record, record: &Record) {
+        self.counters.sizes.subtract(old);
+        self.counters.sizes.add(record);
+        self.note_stored(record);
     }
 
     #[inline(always)]

@@ -2,91 +2,111 @@
 //!
 //! A prefetch that misses the TLB holds up the processor until the page walk is over, and walks
 //! overlap only if their instructions are close together. So a stage first works out all of its
-//! addresses, and then issues them in one tight run.
+//! addresses, and then issues them in one tight run. Each stage leaves what it found to the next,
+//! and the second leaves a [`Hint`] to the request itself.
 
-use std::cell::Cell;
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use arrayvec::ArrayVec;
-
-use super::index::{Address, Location, Secret};
+use super::index::{Address, Hint, Lead, Secret};
 use super::partition::PartitionView;
-use super::vector::{address_of, prefetch};
+use super::vector::prefetch;
 use crate::protocol::{KeyHash, RUN_REQUESTS};
 
 const LINE_BYTES: usize = 64;
 
-/// Where the second stage found recent keys, which spares a get its own visit to the index.
-///
-/// A hint is good only in a log that this core alone writes. There a record stays at its offset
-/// until the head passes it and becomes a filler when it dies, so a hint of any age can be checked
-/// against the log alone.
-pub struct Hints([Cell<Option<Hint>>; 256]);
+/// Holds the three runs that are under way.
+const RING_KEYS: usize = (3 * RUN_REQUESTS).next_power_of_two();
 
-#[derive(Clone, Copy)]
-pub struct Hint {
+/// One core's coming keys, numbered in their order.
+pub struct Lookahead {
+    ring: [Coming; RING_KEYS],
+    /// The keys that have passed both stages and have yet to be asked for.
+    hinted: Range<usize>,
+    /// Those from there to here have passed the first.
+    end: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Coming {
     hash: KeyHash,
-    pub at: Location,
-    /// A flush starts the offsets again.
-    pub epoch: u32,
+    partition: usize,
+    lead: Lead,
+    hint: Hint,
 }
 
-impl Hints {
+impl Lookahead {
     pub fn new() -> Box<Self> {
-        Box::new(Self([const { Cell::new(None) }; 256]))
+        Box::new(Self {
+            ring: [Coming::default(); RING_KEYS],
+            hinted: 0..0,
+            end: 0,
+        })
     }
 
+    /// Runs the first stage for a run of keys, and the second for the run before.
+    #[inline(never)]
+    pub fn advance(&mut self, views: &[PartitionView], secret: Secret, hashes: &[KeyHash]) {
+        let before = self.hinted.end..self.end;
+        self.prefetch_buckets(views, secret, hashes);
+        self.prefetch_records(views, before.clone());
+        let oldest = before.start.saturating_sub(RUN_REQUESTS);
+        self.hinted = self.hinted.start.max(oldest)..before.end;
+    }
+
+    /// The hint for a key, if it was announced. Keys that were announced before it are given up.
     #[inline(always)]
-    pub fn get(&self, hash: KeyHash) -> Option<Hint> {
-        self.place(hash).get().filter(|hint| hint.hash == hash)
-    }
-
-    #[inline(always)]
-    fn place(&self, hash: KeyHash) -> &Cell<Option<Hint>> {
-        &self.0[usize::from(hash.0 as u8)]
-    }
-}
-
-#[inline]
-pub fn buckets(views: &[PartitionView], secret: Secret, hashes: &[KeyHash]) {
-    let mut lines = ArrayVec::<_, RUN_REQUESTS>::new();
-    for &hash in hashes {
-        let view = &views[hash.partition(views.len())];
-        lines.push(view.index.lines(Address::new(hash, secret)));
-    }
-
-    for &[first, second] in &lines {
-        prefetch(first);
-        prefetch(second);
-    }
-}
-
-#[inline]
-pub fn items(views: &[PartitionView], secret: Secret, hashes: &[KeyHash], hints: Option<&Hints>) {
-    let mut records = ArrayVec::<_, RUN_REQUESTS>::new();
-    for &hash in hashes {
-        let view = &views[hash.partition(views.len())];
-        let probe = view
-            .index
-            .probe(view.index.shape(), Address::new(hash, secret));
-        if let Some((_, entry)) = view.index.candidates(&probe, || false).next() {
-            if let Some(hints) = hints
-                && let Some(at) = view.horizon().locate(entry)
-            {
-                let epoch = view.notices.epoch.load(Relaxed);
-                hints.place(hash).set(Some(Hint { hash, at, epoch }));
+    pub fn take(&mut self, hash: KeyHash) -> Hint {
+        for number in self.hinted.clone() {
+            let coming = &self.ring[number % RING_KEYS];
+            if coming.hash == hash {
+                self.hinted.start = number + 1;
+                return coming.hint;
             }
-            // A log's table is a ring, so the low bits of an offset are all that it needs.
-            let start = address_of(view.logs[entry.log()].words.word(entry.0));
-            records.push((start, view.notices.reach_bytes.load(Relaxed) as usize));
+            std::hint::cold_path();
+        }
+        Hint::default()
+    }
+
+    #[inline(always)]
+    fn prefetch_buckets(&mut self, views: &[PartitionView], secret: Secret, hashes: &[KeyHash]) {
+        let numbers = self.end..self.end + hashes.len();
+        for (number, &hash) in numbers.clone().zip(hashes) {
+            let coming = &mut self.ring[number % RING_KEYS];
+            (coming.hash, coming.partition) = (hash, hash.partition(views.len()));
+            coming.lead = (views[coming.partition].index).lead(Address::new(hash, secret));
+        }
+        self.end = numbers.end;
+
+        for number in numbers {
+            let [first, second] = self.ring[number % RING_KEYS].lead.places;
+            prefetch(first.address());
+            prefetch(second.address());
         }
     }
 
-    for &(start, reach_bytes) in &records {
-        prefetch(start);
-        if reach_bytes > LINE_BYTES {
-            prefetch(start + LINE_BYTES);
+    #[inline(always)]
+    fn prefetch_records(&mut self, views: &[PartitionView], numbers: Range<usize>) {
+        for number in numbers.clone() {
+            let coming = &mut self.ring[number % RING_KEYS];
+            coming.hint = views[coming.partition].index.follow(&coming.lead);
         }
-        prefetch(start + reach_bytes);
+
+        let mut records = [(0, 0); RUN_REQUESTS];
+        for (number, record) in numbers.clone().zip(&mut records) {
+            let coming = &self.ring[number % RING_KEYS];
+            let (view, entry) = (&views[coming.partition], coming.hint.entry);
+            // A log's table is a ring, so the low bits of an offset are all that it needs.
+            let start = view.logs[entry.log()].words.place(entry.0).address();
+            *record = (start, view.notices.reach_bytes.load(Relaxed) as usize);
+        }
+
+        for &(start, reach_bytes) in records.iter().take(numbers.len()) {
+            prefetch(start);
+            if reach_bytes > LINE_BYTES {
+                prefetch(start + LINE_BYTES);
+            }
+            prefetch(start + reach_bytes);
+        }
     }
 }

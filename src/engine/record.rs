@@ -12,7 +12,7 @@
 //! Reading never fails, so that optimistic readers can decode first and validate afterwards.
 
 use super::clock::Deadline;
-use super::memory::{Reader, Space, View, WORD_BYTES, little_endian};
+use super::memory::{Reader, Space, Stretch, View, WORD_BYTES, little_endian};
 use crate::protocol::{Item, Scattered, Value};
 
 const HEADER_WORDS: u64 = 2;
@@ -59,7 +59,17 @@ impl Record {
     }
 
     #[inline(always)]
-    fn decode(view: &View, offset: u64, [first, second]: [u64; 2]) -> Self {
+    fn decode(view: &View, offset: u64, header: [u64; 2]) -> Self {
+        Self::decode_with(header, |start| {
+            let mut reader = view.reader(offset + (start / WORD_BYTES) as u64);
+            let pair = u128::from(reader.word()) | u128::from(reader.word()) << 64;
+            (pair >> (8 * (start % WORD_BYTES))) as u32
+        })
+    }
+
+    /// `extra` reads the number that is so many bytes into the record.
+    #[inline(always)]
+    fn decode_with([first, second]: [u64; 2], extra: impl Fn(usize) -> u32) -> Self {
         let mut record = Self {
             key_bytes: u32::from(first as u8),
             marks: Marks((first >> 8) as u32 & Marks::ALL),
@@ -70,8 +80,15 @@ impl Record {
             cas: second & ((1 << CAS_BITS) - 1),
         };
         if first & EXTRAS != 0 {
-            let start = offset * WORD_BYTES as u64 + HEADER_BYTES + u64::from(record.key_bytes);
-            let [flags, high_cas, long_bytes] = read_extras(view, start, first);
+            let mut end = HEADER_BYTES as usize + record.key_bytes as usize;
+            let [flags, high_cas, long_bytes] =
+                [HAS_FLAGS, HAS_HIGH_CAS, HAS_LONG_VALUE].map(|bit| {
+                    if first & bit == 0 {
+                        return 0;
+                    }
+                    end += 4;
+                    extra(end - 4)
+                });
             record.flags = flags;
             record.cas |= u64::from(high_cas) << CAS_BITS;
             record.value_bytes |= long_bytes;
@@ -182,18 +199,76 @@ fn starts_with(mut reader: Reader<'_>, key: &[u8]) -> bool {
         && (rest.is_empty() || (reader.word() ^ little_endian(rest)) << (64 - 8 * rest.len()) == 0)
 }
 
-#[inline]
-fn read_extras(view: &View, mut start: u64, first: u64) -> [u32; 3] {
-    [HAS_FLAGS, HAS_HIGH_CAS, HAS_LONG_VALUE].map(|bit| {
-        if first & bit == 0 {
-            return 0;
+/// A record that lies in one block, and so can be used as plain bytes.
+pub struct Whole<'a> {
+    pub record: Record,
+    header: [u64; 2],
+    value_start: usize,
+    stretch: Stretch<'a>,
+}
+
+impl<'a> Whole<'a> {
+    /// The record at the start of the stretch, if it has this key, which is not empty, and ends there.
+    #[inline(always)]
+    pub fn with_key(stretch: Stretch<'a>, key: &[u8]) -> Option<Self> {
+        let bytes = stretch.bytes();
+        let ([first, second, rest @ ..], _) = bytes.as_chunks() else {
+            return None;
+        };
+        let header = [*first, *second].map(u64::from_le_bytes);
+        if usize::from(header[0] as u8) != key.len() || !words_start_with(rest, key) {
+            return None;
         }
-        let mut reader = view.reader(start / WORD_BYTES as u64);
-        let pair = u128::from(reader.word()) | u128::from(reader.word()) << 64;
-        let extra = (pair >> (8 * (start % WORD_BYTES as u64))) as u32;
-        start += 4;
-        extra
-    })
+        let record = Record::decode_with(header, |start| {
+            let extra = bytes.get(start..).and_then(|rest| rest.first_chunk());
+            extra.map_or(u32::MAX, |extra| u32::from_le_bytes(*extra))
+        });
+        let value_start = record.value_start(0) as usize;
+        (value_start + record.value_bytes as usize <= bytes.len()).then_some(Self {
+            record,
+            header,
+            value_start,
+            stretch,
+        })
+    }
+
+    /// Stores the record's marks and access time.
+    #[inline(always)]
+    pub fn save_use(&mut self) {
+        let [first, second] = self.header;
+        let (marks, accessed) = (self.record.marks.0, self.record.accessed);
+        (self.stretch).store(
+            0,
+            first & !u64::from(Marks::ALL << 8) | u64::from(marks << 8),
+        );
+        (self.stretch).store(
+            1,
+            second & ((1 << CAS_BITS) - 1) | u64::from(accessed) << CAS_BITS,
+        );
+    }
+
+    #[inline(always)]
+    pub fn into_value(self) -> &'a [u8] {
+        &self.stretch.into_bytes()[self.value_start..][..self.record.value_bytes as usize]
+    }
+}
+
+#[inline(always)]
+fn words_start_with(stored: &[[u8; WORD_BYTES]], key: &[u8]) -> bool {
+    let Some(stored) = stored.as_flattened().get(..key.len()) else {
+        return false;
+    };
+    let (Some(last), Some(stored_last)) = (key.last_chunk::<8>(), stored.last_chunk::<8>()) else {
+        return little_endian(key) == little_endian(stored);
+    };
+    let mut start = 0;
+    while start + 8 < key.len() {
+        if key[start..start + 8] != stored[start..start + 8] {
+            return false;
+        }
+        start += 8;
+    }
+    last == stored_last
 }
 
 /// The first word of so many words of dead space.

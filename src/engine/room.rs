@@ -8,8 +8,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
+use super::access::Access;
 use super::eviction::{Goal, Progress};
-use super::executor::{Access, Core};
+use super::executor::Core;
 use super::index::Location;
 use super::memory::WORD_BYTES;
 use super::partition::{Context, Partition};

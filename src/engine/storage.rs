@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Config;
 use super::circular_log::CircularLog;
-use super::index::{Horizon, Location};
+use super::index::{Entry, Horizon, Location};
 use super::memory::{Pool, Space};
 use super::record::{Record, StoredValue, filler, filler_words};
 use super::segregated_fits::{Heap, TAG_WORDS};
@@ -44,6 +44,16 @@ impl Storage {
             heads: [self.logs[SMALL].head(), self.logs[MAIN].head()],
             offset_mask: self.offset_mask,
         }
+    }
+
+    /// Like [`Horizon::locate`], but looks at one log only.
+    #[inline(always)]
+    pub fn locate(&self, entry: Entry) -> Option<Location> {
+        let horizon = Horizon {
+            heads: [self.logs[entry.log()].head(); 2],
+            offset_mask: self.offset_mask,
+        };
+        horizon.locate(entry)
     }
 
     #[inline(always)]

@@ -10,49 +10,50 @@ use super::memory::Word;
 /// A tag is the top 24 bits of a word.
 pub const TAG_SHIFT: u32 = 40;
 
-/// Bit `n` is set if word `n` has this tag.
+/// Bit `8 * side + n` is set if word `n` of that side's line has that side's tag.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
-pub fn match_tags(line: &[Word; 8], tag: u32) -> u32 {
+pub fn match_tags(lines: [&[Word; 8]; 2], tags: [u32; 2]) -> u32 {
     use std::arch::asm;
     use std::arch::x86_64::*;
 
-    // SAFETY: SSE2 is part of x86-64, and the loads read the 64 bytes behind the reference.
+    // SAFETY: SSE2 is part of x86-64, and the loads read the 64 bytes behind each reference.
     unsafe {
-        let (a, b, c, d): (__m128, __m128, __m128, __m128);
-        asm!(
-            "movups {a}, [{line}]",
-            "movups {b}, [{line} + 16]",
-            "movups {c}, [{line} + 32]",
-            "movups {d}, [{line} + 48]",
-            line = in(reg) line.as_ptr(),
-            a = out(xmm_reg) a,
-            b = out(xmm_reg) b,
-            c = out(xmm_reg) c,
-            d = out(xmm_reg) d,
-            options(readonly, nostack, preserves_flags),
-        );
-        let wanted = _mm_set1_epi32(tag as i32);
-        let compare = |first, second| {
-            let high_halves = _mm_castps_si128(_mm_shuffle_ps::<0b11_01_11_01>(first, second));
-            _mm_cmpeq_epi32(_mm_srli_epi32::<8>(high_halves), wanted)
-        };
-        let equal = _mm_packs_epi32(compare(a, b), compare(c, d));
-        _mm_movemask_epi8(_mm_packs_epi16(equal, _mm_setzero_si128())) as u32
+        let [first, second] = [0, 1].map(|side| {
+            let (a, b, c, d): (__m128, __m128, __m128, __m128);
+            asm!(
+                "movups {a}, [{line}]",
+                "movups {b}, [{line} + 16]",
+                "movups {c}, [{line} + 32]",
+                "movups {d}, [{line} + 48]",
+                line = in(reg) lines[side].as_ptr(),
+                a = out(xmm_reg) a,
+                b = out(xmm_reg) b,
+                c = out(xmm_reg) c,
+                d = out(xmm_reg) d,
+                options(readonly, nostack, preserves_flags),
+            );
+            let wanted = _mm_set1_epi32(tags[side] as i32);
+            let compare = |first, second| {
+                let high_halves = _mm_castps_si128(_mm_shuffle_ps::<0b11_01_11_01>(first, second));
+                _mm_cmpeq_epi32(_mm_srli_epi32::<8>(high_halves), wanted)
+            };
+            _mm_packs_epi32(compare(a, b), compare(c, d))
+        });
+        _mm_movemask_epi8(_mm_packs_epi16(first, second)) as u32
     }
 }
 
-/// Bit `n` is set if word `n` has this tag.
 #[cfg(target_arch = "aarch64")]
 #[inline(always)]
-pub fn match_tags(line: &[Word; 8], tag: u32) -> u32 {
+pub fn match_tags(lines: [&[Word; 8]; 2], tags: [u32; 2]) -> u32 {
     use std::arch::aarch64::*;
     use std::arch::asm;
 
     const BITS: [u16; 8] = [1, 2, 4, 8, 16, 32, 64, 128];
     // SAFETY: NEON is part of AArch64, and the loads read the 64 bytes behind the reference and
     // the 16 of `BITS`.
-    unsafe {
+    let matches = |line: &[Word; 8], tag: u32| unsafe {
         let (a, b, c, d): (uint32x4_t, uint32x4_t, uint32x4_t, uint32x4_t);
         asm!(
             "ldp {a:q}, {b:q}, [{line}]",
@@ -69,22 +70,20 @@ pub fn match_tags(line: &[Word; 8], tag: u32) -> u32 {
             vmovn_u32(vceqq_u32(tags, vdupq_n_u32(tag)))
         };
         let equal = vcombine_u16(compare(a, b), compare(c, d));
-        vaddvq_u16(vandq_u16(equal, vld1q_u16(BITS.as_ptr()))).into()
-    }
+        u32::from(vaddvq_u16(vandq_u16(equal, vld1q_u16(BITS.as_ptr()))))
+    };
+    matches(lines[0], tags[0]) | matches(lines[1], tags[1]) << 8
 }
 
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 pub use match_tags_portably as match_tags;
 
 #[cfg(any(test, not(any(target_arch = "x86_64", target_arch = "aarch64"))))]
-pub fn match_tags_portably(line: &[Word; 8], tag: u32) -> u32 {
-    let matches = |lane: &usize| line[*lane].get() >> TAG_SHIFT == u64::from(tag);
-    (0..8).filter(matches).map(|lane| 1 << lane).sum()
-}
-
-#[inline(always)]
-pub fn address_of(word: &Word) -> usize {
-    std::ptr::from_ref(word).addr()
+#[inline]
+pub fn match_tags_portably(lines: [&[Word; 8]; 2], tags: [u32; 2]) -> u32 {
+    let matches =
+        |bit: &usize| lines[bit / 8][bit % 8].get() >> TAG_SHIFT == u64::from(tags[bit / 8]);
+    (0..16).filter(matches).map(|bit| 1 << bit).sum()
 }
 
 /// Starts loading the cache line at any address.

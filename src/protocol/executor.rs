@@ -6,15 +6,14 @@ use super::{KeyHash, Reply, Request};
 
 /// Runs requests to completion on the calling core.
 pub trait Executor {
-    /// First stage: starts loading the index buckets of up to [`RUN_REQUESTS`] keys.
+    /// Announces the next run of up to [`RUN_REQUESTS`] keys. The first stage starts loading their
+    /// index buckets, and the second the items that the buckets of the run before point to.
+    ///
+    /// Only speed depends on it: a key need not be announced, nor be asked for once it was.
     #[inline]
-    fn prefetch_buckets(&self, _hashes: &[KeyHash]) {}
+    fn look_ahead(&mut self, _hashes: &[KeyHash]) {}
 
-    /// Second stage: reads their buckets and starts loading the items that those point to.
-    #[inline]
-    fn prefetch_items(&self, _hashes: &[KeyHash]) {}
-
-    /// Last stage: runs the request and calls `answer`, exactly once.
+    /// Runs the request and calls `answer`, exactly once.
     ///
     /// A read whose value is longer than `room_bytes` does nothing and answers
     /// [`Deferred`](super::Status::Deferred). Counters and controls ignore the limit.
@@ -26,8 +25,9 @@ pub trait Executor {
     );
 }
 
-/// How many requests a stage takes at a time. Running them covers a trip to memory.
-pub const RUN_REQUESTS: usize = 16;
+/// How many requests a stage takes at a time. Running them covers a trip to memory, and the pages
+/// of the runs under way still fit the processor's nearest TLB.
+pub const RUN_REQUESTS: usize = 8;
 
 /// Calls `run` on each element of `batch`, in order, with both prefetch stages running ahead of it.
 #[inline]
@@ -37,20 +37,21 @@ pub fn pipeline<E: Executor, T>(
     hash_of: impl Fn(&T) -> Option<KeyHash>,
     mut run: impl FnMut(&mut E, &T),
 ) {
-    let hashes = |run: usize| -> ArrayVec<KeyHash, RUN_REQUESTS> {
-        let elements = batch.chunks(RUN_REQUESTS).nth(run).unwrap_or_default();
-        elements.iter().filter_map(&hash_of).collect()
+    let mut coming = batch.chunks(RUN_REQUESTS);
+    let mut announce = |executor: &mut E| {
+        let mut hashes = ArrayVec::<KeyHash, RUN_REQUESTS>::new();
+        for element in coming.next().unwrap_or_default() {
+            if let Some(hash) = hash_of(element) {
+                hashes.push(hash);
+            }
+        }
+        executor.look_ahead(&hashes);
     };
 
-    let (first, mut next) = (hashes(0), hashes(1));
-    executor.prefetch_buckets(&first);
-    executor.prefetch_buckets(&next);
-    executor.prefetch_items(&first);
-
-    for (index, elements) in batch.chunks(RUN_REQUESTS).enumerate() {
-        executor.prefetch_items(&next);
-        next = hashes(index + 2);
-        executor.prefetch_buckets(&next);
+    announce(executor);
+    announce(executor);
+    for elements in batch.chunks(RUN_REQUESTS) {
+        announce(executor);
         for element in elements {
             run(executor, element);
         }

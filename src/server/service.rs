@@ -90,13 +90,8 @@ impl Service {
 
 impl Executor for Service {
     #[inline]
-    fn prefetch_buckets(&self, hashes: &[KeyHash]) {
-        self.engine.prefetch_buckets(hashes);
-    }
-
-    #[inline]
-    fn prefetch_items(&self, hashes: &[KeyHash]) {
-        self.engine.prefetch_items(hashes);
+    fn look_ahead(&mut self, hashes: &[KeyHash]) {
+        self.engine.look_ahead(hashes);
     }
 
     #[inline]
@@ -133,13 +128,8 @@ pub struct Forwarding<'a> {
 
 impl Executor for Forwarding<'_> {
     #[inline]
-    fn prefetch_buckets(&self, hashes: &[KeyHash]) {
-        self.service.prefetch_buckets(hashes);
-    }
-
-    #[inline]
-    fn prefetch_items(&self, hashes: &[KeyHash]) {
-        self.service.prefetch_items(hashes);
+    fn look_ahead(&mut self, hashes: &[KeyHash]) {
+        self.service.look_ahead(hashes);
     }
 
     #[inline]

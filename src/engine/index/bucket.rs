@@ -28,9 +28,11 @@ pub struct Lanes(pub u32);
 impl Lanes {
     pub const ENTRIES: Self = Self(0b1111_1110);
 
+    /// The entries of each bucket that have its address's tag. The second's lanes count from 8.
     #[inline(always)]
-    pub fn matching(bucket: &Bucket, address: Address) -> Self {
-        Self(match_tags(bucket, address.0 >> 8) & Self::ENTRIES.0)
+    pub fn matching(buckets: [&Bucket; 2], addresses: [Address; 2]) -> Self {
+        let tags = addresses.map(|address| address.0 >> 8);
+        Self(match_tags(buckets, tags) & (Self::ENTRIES.0 << 8 | Self::ENTRIES.0))
     }
 
     /// The entries that are empty or dangle.
@@ -104,7 +106,7 @@ pub struct Location {
     pub offset: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Entry(pub u64);
 
 impl Entry {

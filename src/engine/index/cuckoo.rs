@@ -5,7 +5,7 @@
 //! a reader who holds both buckets' versions cannot miss it.
 
 use super::{Address, ENTRIES, Horizon, Index, Lanes, Slot};
-use crate::engine::vector::{address_of, prefetch};
+use crate::engine::vector::prefetch;
 
 /// How many buckets one search may visit.
 pub const MAX_STEPS: usize = 2048;
@@ -79,7 +79,7 @@ impl Index {
                 let address = super::Entry(entries[lane].get()).address(source);
                 let bucket = shape.bucket_of(address.other());
                 if !roots.contains(&bucket) {
-                    prefetch(address_of(&view.bucket(bucket)[0]));
+                    prefetch(view.place(bucket).address());
                     search.push(Step {
                         bucket,
                         parent: parent as u16,

@@ -7,6 +7,7 @@ mod bucket;
 mod bulk_chaining;
 mod cuckoo;
 mod ghosts;
+mod hint;
 mod linear_hashing;
 mod lossy_index;
 #[cfg(test)]
@@ -20,10 +21,10 @@ use crossbeam_utils::CachePadded;
 
 pub use bucket::{Address, ENTRIES, Entry, Horizon, Location, OFFSET_BITS, Secret};
 use bucket::{BUCKET_BYTES, BUCKET_WORDS, Bucket, Lanes};
+pub use hint::{Hint, Lead};
 pub use linear_hashing::{MIN_INDEX_BYTES, Shape};
 
-use super::memory::{Budget, Pool, Space, View};
-use super::vector::address_of;
+use super::memory::{Budget, Place, Pool, Space, View};
 use super::{Config, IndexKind, version};
 use crate::counter::Counter;
 
@@ -78,26 +79,15 @@ impl IndexView {
 
     #[inline(always)]
     pub fn probe(&self, shape: Shape, address: Address) -> Probe<'_> {
-        let other = match self.kind {
-            IndexKind::Cuckoo => address.other(),
-            _ => address,
-        };
-        let numbers = [shape.bucket_of(address), shape.bucket_of(other)];
+        let (addresses, numbers) = self.homes(shape, address);
         Probe {
-            addresses: [address, other],
+            addresses,
             numbers,
             buckets: [
                 self.buckets.line(numbers[0].into()),
                 self.buckets.line(numbers[1].into()),
             ],
         }
-    }
-
-    /// Where in memory a key's buckets are, for prefetching.
-    #[inline(always)]
-    pub fn lines(&self, address: Address) -> [usize; 2] {
-        let [first, second] = self.probe(self.shape(), address).buckets;
-        [address_of(&first[0]), address_of(&second[0])]
     }
 
     /// The entries with the probe's tag. `may_go_on` is asked before a link is followed, so that
@@ -109,9 +99,9 @@ impl IndexView {
         may_go_on: F,
     ) -> Candidates<'a, F> {
         // Both buckets are compared before any branch, which could only guess where the key is.
-        let mut lanes = Lanes::matching(probe.buckets[0], probe.addresses[0]);
-        if self.kind == IndexKind::Cuckoo {
-            lanes.0 |= Lanes::matching(probe.buckets[1], probe.addresses[1]).0 << 8;
+        let mut lanes = Lanes::matching(probe.buckets, probe.addresses);
+        if self.kind != IndexKind::Cuckoo {
+            lanes.0 &= Lanes::ENTRIES.0;
         }
         Candidates {
             view: self,
@@ -131,6 +121,22 @@ impl IndexView {
 
     pub fn bytes(&self) -> u64 {
         self.buckets() * BUCKET_BYTES as u64
+    }
+
+    /// A key's two addresses, and the numbers of their buckets.
+    #[inline(always)]
+    fn homes(&self, shape: Shape, address: Address) -> ([Address; 2], [u32; 2]) {
+        let other = match self.kind {
+            IndexKind::Cuckoo => address.other(),
+            _ => address,
+        };
+        let addresses = [address, other];
+        (addresses, addresses.map(|address| shape.bucket_of(address)))
+    }
+
+    #[inline(always)]
+    fn place(&self, home: u32) -> Place {
+        self.buckets.place(u64::from(home) * BUCKET_WORDS)
     }
 
     #[inline(always)]
@@ -178,7 +184,7 @@ impl<F: Fn() -> bool> Iterator for Candidates<'_, F> {
             let link = bulk_chaining::link(self.buckets[0]).filter(|_| (self.may_go_on)())?;
             self.numbers[0] = link;
             self.buckets[0] = self.view.bucket(link);
-            self.lanes = Lanes::matching(self.buckets[0], self.addresses[0]);
+            self.lanes.0 = Lanes::matching(self.buckets, self.addresses).0 & Lanes::ENTRIES.0;
         }
     }
 }
@@ -234,10 +240,24 @@ impl Index {
         &self.view
     }
 
+    /// Whether other cores read the items.
+    #[inline(always)]
+    pub fn is_versioned(&self) -> bool {
+        self.versioned
+    }
+
     #[inline(always)]
     pub fn candidates(&self, address: Address) -> impl Iterator<Item = (Slot, Entry)> {
         let probe = self.view.probe(self.view.shape(), address);
         self.view.candidates(&probe, || true)
+    }
+
+    /// Where a hint's record is, if its entry is still in place and live.
+    #[inline(always)]
+    pub fn confirm(&self, hint: &Hint, horizon: &Horizon) -> Option<Location> {
+        let at = horizon.locate(hint.entry)?;
+        let bucket = self.view.hinted_bucket(self.view.shape(), hint)?;
+        hint.is_in(bucket).then_some(at)
     }
 
     /// The slot that points to `at`.

@@ -102,18 +102,24 @@ fn vector_and_portable_tag_matching_agree() {
     let (mut index, mut rng) = (new_index(IndexKind::Lossy), Rng::with_seed(1));
     let tags = [0, 1, 0x80_0000, 0x80_0001, 0x00_8000, 0xff_ffff];
     for _ in 0..10_000 {
-        for lane in 0..8 {
+        for word in 0..16 {
             let tag = u64::from(tags[rng.usize(..tags.len())]);
-            index.store(0, lane, tag << TAG_SHIFT | rng.u64(..1 << TAG_SHIFT));
+            index.store(
+                word / 8,
+                word as usize % 8,
+                tag << TAG_SHIFT | rng.u64(..1 << TAG_SHIFT),
+            );
         }
-        let bucket = index.view.bucket(0);
-        assert_eq!(
-            tags.map(|tag| match_tags(bucket, tag)),
-            tags.map(|tag| match_tags_portably(bucket, tag))
+        let (buckets, turn) = (
+            [0, 1].map(|number| index.view.bucket(number)),
+            rng.usize(..6),
         );
+        let pairs: [_; 6] = std::array::from_fn(|first| [tags[first], tags[(first + turn) % 6]]);
+        let matches = pairs.map(|tags| match_tags(buckets, tags));
         assert_eq!(
-            tags.map(|tag| match_tags(bucket, tag)).iter().sum::<u32>(),
-            0xff
+            matches,
+            pairs.map(|tags| match_tags_portably(buckets, tags))
         );
+        assert_eq!(matches.iter().sum::<u32>(), 0xffff);
     }
 }

@@ -12,7 +12,7 @@ mod space;
 
 pub use arena::Pages;
 pub use pool::{Budget, Pool};
-pub use space::{Reader, Space, View, Word, little_endian};
+pub use space::{Place, Reader, Space, Stretch, View, Word, little_endian};
 
 pub const WORD_BYTES: usize = 8;
 

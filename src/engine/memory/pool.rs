@@ -101,6 +101,11 @@ impl Pool {
         self.arena.pages()
     }
 
+    /// The size of the reservation that starts at [`Self::base`].
+    pub fn reserved_bytes(&self) -> usize {
+        self.arena.bytes()
+    }
+
     pub fn block_bytes(&self) -> usize {
         self.block_bytes
     }

@@ -36,6 +36,7 @@ impl Space {
             table: (0..blocks).map(|_| UNMAPPED.into()).collect(),
             block_shift: block_words.ilog2(),
             block_mask: block_words - 1,
+            pool_bytes: pool.reserved_bytes(),
             pool: Arc::clone(pool),
         };
         Self {
@@ -141,6 +142,12 @@ impl Space {
         }
     }
 
+    /// Looks an offset up once, for several accesses to what follows it.
+    #[inline(always)]
+    pub fn stretch(&mut self, offset: u64) -> Stretch<'_> {
+        Stretch(self.view.mapped_run(offset))
+    }
+
     /// As many of `bytes` bytes, from byte number `start` on, as lie in one block.
     #[inline(always)]
     pub fn piece(&self, start: u64, bytes: usize) -> &[u8] {
@@ -161,6 +168,7 @@ pub struct View {
     table: Arc<[AtomicU32]>,
     block_shift: u32,
     block_mask: u64,
+    pool_bytes: usize,
     pool: Arc<Pool>,
 }
 
@@ -185,6 +193,20 @@ impl View {
     pub fn line(&self, number: u64) -> &[Word; 8] {
         // SAFETY: a block is a whole number of lines, so a run that starts on one holds it all.
         unsafe { &*self.run(number * 8).as_ptr().cast() }
+    }
+
+    #[inline(always)]
+    pub fn place(&self, offset: u64) -> Place {
+        Place(self.run(offset).as_ptr().addr())
+    }
+
+    /// The cache line at a place in this view's pool, whichever space has it by now.
+    #[inline(always)]
+    pub fn line_at(&self, place: Place) -> &[Word; 8] {
+        let start = place.0.wrapping_sub(self.base.addr()) & !63;
+        assert!(start < self.pool_bytes, "a place in another pool");
+        // SAFETY: the arena is a whole number of lines, and this is the start of one of them.
+        unsafe { &*self.base.byte_add(start).cast() }
     }
 
     #[inline(always)]
@@ -229,6 +251,17 @@ impl View {
     }
 }
 
+/// Where in memory an offset was when it was looked up.
+#[derive(Clone, Copy, Default)]
+pub struct Place(usize);
+
+impl Place {
+    #[inline(always)]
+    pub fn address(self) -> usize {
+        self.0
+    }
+}
+
 /// A word of a space, which only this module can store to.
 #[repr(transparent)]
 pub struct Word(AtomicU64);
@@ -244,6 +277,28 @@ impl Load for Word {
     #[inline(always)]
     fn load_with(&self, ordering: Ordering) -> u64 {
         self.0.load(ordering)
+    }
+}
+
+/// The words from an offset to the end of its block, which nobody else can write meanwhile.
+pub struct Stretch<'a>(&'a [Word]);
+
+impl<'a> Stretch<'a> {
+    #[inline(always)]
+    pub fn bytes(&self) -> &[u8] {
+        Stretch(self.0).into_bytes()
+    }
+
+    #[inline(always)]
+    pub fn into_bytes(self) -> &'a [u8] {
+        // SAFETY: these are initialised words of a space that stays borrowed, and only `store`
+        // writes them, which cannot be called while the bytes are in use.
+        unsafe { slice::from_raw_parts(self.0.as_ptr().cast(), size_of_val(self.0)) }
+    }
+
+    #[inline(always)]
+    pub fn store(&mut self, index: usize, word: u64) {
+        self.0[index].0.store(word, Relaxed);
     }
 }
 
@@ -268,8 +323,14 @@ impl Reader<'_> {
 
     #[inline]
     pub fn fill(&mut self, words: &mut [[u8; WORD_BYTES]]) {
-        for word in words {
-            *word = self.word().to_le_bytes();
+        match self.run.split_at_checked(words.len()) {
+            Some((sources, rest)) => {
+                for (word, source) in words.iter_mut().zip(sources) {
+                    *word = source.get().to_le_bytes();
+                }
+                self.run = rest;
+            }
+            None => words.fill_with(|| self.word().to_le_bytes()),
         }
     }
 }

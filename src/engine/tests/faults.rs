@@ -178,13 +178,15 @@ fn an_optimistic_reader_notices_the_log_wrapping_over_it() {
     let before = (versions(), view.index.shape_word().load(Relaxed));
     let mut buffer = [[0; 8]; COPY_WORDS];
     // Between the reader's look at the header and its copy of the value, the log goes round.
-    let glimpse = view.glimpse(address(b"k"), b"k", &mut buffer, |_| {
+    let hint = view.index.follow(&view.index.lead(address(b"k")));
+    let rig = std::cell::RefCell::new(rig);
+    let glimpse = view.glimpse(address(b"k"), b"k", &hint, &mut buffer, |_| {
         let others = (0..)
             .map(key)
             .filter(|key| address(key).0 % 256 != address(b"k").0 % 256);
         others
             .take(200)
-            .for_each(|key| rig.set(&key, &[0xff; 10 * KIB]));
+            .for_each(|key| rig.borrow_mut().set(&key, &[0xff; 10 * KIB]));
         true
     });
     assert_eq!(before, (versions(), view.index.shape_word().load(Relaxed)));

@@ -6,6 +6,7 @@ mod concurrency;
 mod dumps;
 mod expiry;
 mod faults;
+mod lookahead;
 mod model;
 mod modes;
 mod oracle;
@@ -18,7 +19,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 
-use super::executor::Held;
+use super::access::Held;
 use super::index::{Location, OFFSET_BITS};
 use super::storage::{MAIN, SMALL};
 use super::*;
@@ -75,12 +76,15 @@ struct Answer {
     value: Option<Vec<u8>>,
 }
 
+/// Runs a request after both prefetch stages, as the server does.
 fn ask(core: &mut Core, request: &Request<'_>, room_bytes: usize) -> Answer {
+    core.look_ahead(&[request.hash]);
+    core.look_ahead(&[]);
+    execute(core, request, room_bytes)
+}
+
+fn execute(core: &mut Core, request: &Request<'_>, room_bytes: usize) -> Answer {
     let mut answer = None;
-    // Later gets then meet hints of every age: good, moved, deleted, evicted and flushed.
-    if request.command != Command::Get {
-        core.prefetch_items(&[request.hash]);
-    }
     core.execute(request, room_bytes, |reply| {
         answer = Some(Answer {
             status: reply.status,

@@ -18,18 +18,18 @@ const MAX_ITEM_BYTES: usize = 100_000;
 struct Recorder {
     value: Vec<u8>,
     executed: usize,
-    prefetched: std::cell::Cell<usize>,
+    prefetched: usize,
     prefetched_before_first: usize,
 }
 
 impl Executor for Recorder {
-    fn prefetch_buckets(&self, hashes: &[KeyHash]) {
-        self.prefetched.update(|count| count + hashes.len());
+    fn look_ahead(&mut self, hashes: &[KeyHash]) {
+        self.prefetched += hashes.len();
     }
 
     fn execute(&mut self, _: &Request<'_>, _: usize, answer: impl FnOnce(&Reply<'_>)) {
         if self.executed == 0 {
-            self.prefetched_before_first = self.prefetched.get();
+            self.prefetched_before_first = self.prefetched;
         }
         self.executed += 1;
         answer(&Reply::payload(&self.value));
@@ -164,7 +164,7 @@ fn one_prefetch_pipeline_spans_the_datagrams_of_a_burst() {
         .collect();
     assert_eq!(bench.burst(&burst).len(), 32);
     assert_eq!(
-        (bench.recorder.executed, bench.recorder.prefetched.get()),
+        (bench.recorder.executed, bench.recorder.prefetched),
         (32, 32)
     );
     assert!(bench.recorder.prefetched_before_first > 8);
