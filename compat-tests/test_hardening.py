@@ -231,6 +231,32 @@ def test_a_watcher_that_never_reads_costs_bounded_memory(server, connection):
     for _ in range(100):  # 75 MB of lines.
         connection.get_many(keys)
     assert peak_mib(server) < before_mib + 24
+    assert any(b"skipped=" in line for line in iter(watcher.line, b""))
+
+
+def test_past_the_limit_on_watchers_newcomers_are_told_so(server):
+    watchers = [server.connect() for _ in range(21)]
+    answers = [watcher.ask(b"watch").split()[0] for watcher in watchers]
+    assert answers == [b"OK"] * 20 + [b"WATCHER_TOO_MANY"]
+
+
+def test_a_meta_command_with_too_many_words_is_refused(connection):
+    assert connection.ask(b"mg k" + b" v" * 30).startswith(b"CLIENT_ERROR")
+    assert connection.ask(b"mn") == b"MN"
+
+
+@pytest.mark.flags("-D", ":")
+def test_prefixes_are_counted_up_to_their_limit(connection):
+    connection.get_many([b"%d:k" % number for number in range(5000)])
+    connection.send(b"stats detail dump\r\n")
+    assert len(connection.lines_until()) == 4096
+
+
+def test_every_value_refused_for_its_size_is_counted(connection):
+    for size_bytes in (MIB - 10, 2 * MIB):
+        connection.send(b"set k 0 0 %d\r\n%s\r\n" % (size_bytes, bytes(size_bytes)))
+        assert connection.line().startswith(b"SERVER_ERROR object too large")
+    assert connection.stat("store_too_large") == 2
 
 
 @pytest.mark.flags("-t", 1, front=["-t", 1])
@@ -284,6 +310,7 @@ def test_without_descriptors_it_neither_spins_nor_stays_deaf(server, connection)
     resource.prlimit(pid, resource.RLIMIT_NOFILE, (limit, limit))
 
     crowd = [server.connect() for _ in range(50)]
+    assert crowd[-1].rest() == b"ERROR Too many open connections\r\n"
     assert_idle(server)
     assert connection.get(b"k") == b"v"
     assert len(server.process.output().splitlines()) < 30
@@ -328,6 +355,7 @@ def test_a_key_cannot_forge_a_line(server, connection):
         connection.send(command + b"\r\nmn\r\n")
         lines = list(iter(connection.line, b"MN"))
         assert len(lines) > len(keys) or not command.startswith((b"lru_crawler", b"stats cachedump"))
+        assert any(b"FORGED" in line for line in lines) or not command.startswith(b"stats")
         transcript += lines
 
     connection.get(b"last")

@@ -94,6 +94,13 @@ def test_udp_serves_text_and_cuts_a_long_reply(udp):
     assert udp.ask(b"stats\r\n").endswith(b"END\r\n")
 
 
+@pytest.mark.targets("micad")
+def test_udp_says_what_it_cannot_carry(udp):
+    assert udp.ask(b"watch\r\n") == b"CLIENT_ERROR watch needs a connection\r\n"
+    assert udp.ask(b"set k 0 0 5000\r\n" + b"v" * 5000 + b"\r\n") == b"STORED\r\n"
+    assert udp.ask(b"get" + b" k" * 500 + b"\r\n") == b"SERVER_ERROR the reply is too large for UDP\r\n"
+
+
 @pytest.mark.targets("memcached", "micad")
 def test_udp_serves_binary(udp):
     def ask(packet):

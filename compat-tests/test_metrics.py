@@ -47,7 +47,7 @@ SETTLED = {
 }
 
 # Only a build with DPDK serves these; dpdk-tests/ scrapes one.
-DPDK_NAMES = {"mica_dpdk_link_up", "mica_dpdk_handed_off_total"}
+DPDK_NAMES = {"mica_dpdk_link_up", "mica_dpdk_handoffs_total"}
 
 
 def fetch(address, path):

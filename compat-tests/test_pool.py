@@ -65,10 +65,12 @@ def test_a_client_that_shards_by_itself_finds_the_proxys_keys(lab, nodes):
     members = [
         word for node in nodes for word in ("--server", f"{node.native_endpoint},tcp-port={node.port}")
     ]
+    keys = [*KEYS, *(f"zoë:鍵:{number}".encode() for number in range(30))]
     with lab.proxy([], *members, "--placement", "rendezvous").connect() as connection:
-        fill(connection)
-    client = HashClient([node.address for node in nodes])
-    assert [client.get(key.decode()) for key in KEYS] == [key.upper() for key in KEYS]
+        for key in keys:
+            connection.set(key, key.upper())
+    client = HashClient([node.address for node in nodes], allow_unicode_keys=True)
+    assert [client.get(key.decode()) for key in keys] == [key.upper() for key in keys]
     client.close()
 
 
@@ -115,7 +117,7 @@ def test_the_proxy_starts_and_serves_while_its_node_is_down(lab):
 
 def test_a_silent_node_does_not_hold_up_the_keys_of_others(lab):
     nodes = [lab.micad(native=True) for _ in range(2)]
-    proxy = lab.proxy(nodes, "--node-timeout", 60_000, "-t", 1)
+    proxy = lab.proxy(nodes, "--node-timeout", 60, "-t", 1)
     with proxy.connect() as connection:
         fill(connection)
         silent, healthy = (sorted(keys_on(node))[0] for node in nodes)
@@ -134,7 +136,7 @@ def test_a_silent_node_does_not_hold_up_the_keys_of_others(lab):
 
 def test_a_stopped_node_holds_writers_back_instead_of_swelling_the_proxy(lab):
     node = lab.micad(native=True)
-    proxy = lab.proxy([node], "--node-timeout", 60_000)
+    proxy = lab.proxy([node], "--node-timeout", 60)
     writes = b"set k 0 0 500000 noreply\r\n%s\r\n" % bytes(500_000) * 100
     sizes = [0.0]
 

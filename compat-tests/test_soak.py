@@ -26,6 +26,7 @@ def load_natively(node, until):
         output = run(program("mica"), "--server", node.native_endpoint, "bench", "native", *load.split())
         report = json.loads(output[output.index("{") :])
         tally["native operations"] += report["operations"]
+        tally["native runs with hits"] += report["hit_ratio"] > 0
     return tally
 
 
@@ -49,9 +50,11 @@ def test_a_soak_shows_no_wrong_value_and_flat_memory(lab):
             raise failure
         tally = sum((load.result() for load in loads), Counter())
 
-    tally["evictions"] = node.connect().stat("evictions")
+    for name in ("evictions", "reclaimed"):
+        tally[name] = node.connect().stat(name)
     print(dict(tally))
-    for what in ("hits", "evictions", "reads of expired keys", "native operations"):
+    hits = ("hits on micad", "hits on proxy", "native runs with hits")
+    for what in (*hits, "increments", "evictions", "reclaimed", "reads of expired keys"):
         assert tally[what] > 0, what
     assert tally["connections to micad"] > 1 and tally["connections to proxy"] > 1
 

@@ -74,7 +74,7 @@ def test_every_buffer_is_back_after_ten_million_frames(rig):
     wait_for_every_buffer(node)
 
     assert all(node.dropped(reason) > 100_000 for reason in bad)
-    assert node.metric("mica_dpdk_handed_off_total") > 1000
+    assert node.metric("mica_dpdk_handoffs_total") > 1000
     assert node.metric("mica_dpdk_frames_sent_total") > 100_000
     with node.server.connect() as connection:
         assert connection.get(b"poisoned") is None

@@ -35,11 +35,11 @@ def test_the_proxy_agrees_with_memcached_while_cores_hand_packets_off(rig):
     # One queue for two cores, because with one each a tap soon learns which queue answers a flow.
     node = rig.micad_on_tap(cores=2, flags=("-m", 256, "--dpdk-queues", 1))
     # On a busy machine a node that is only slow would be down, and its misses would differ.
-    proxy = rig.proxy(NODE, "--node-timeout", 30_000).server
+    proxy = rig.proxy(NODE, "--node-timeout", 30).server
     differential = ("-m", "pytest", "test_differential.py", "--external", proxy.endpoint)
     assert "4 passed" in run(sys.executable, *differential, cwd=REPOSITORY / "compat-tests")
 
-    assert node.metric("mica_dpdk_handed_off_total") > 1000
+    assert node.metric("mica_dpdk_handoffs_total") > 1000
     assert node.metric("mica_dpdk_steering") == 0
     assert node.process.output().count("steering is off") == 1
 
@@ -73,7 +73,7 @@ def test_dpdk_and_kernel_tcp_share_one_store(rig):
             assert over_dpdk.ask(b"get %s\r\n" % key) == b"VALUE %s 0 5000\r\n%s\r\nEND\r\n" % (key, value)
             assert over_dpdk.ask(b"append %s 0 0 1\r\n!\r\n" % key) == b"STORED\r\n"
             assert over_tcp.get(key) == value + b"!"
-    wait_until(lambda: node.metric("mica_dpdk_nic_received_total") >= 20, "the NIC's counters are read")
+    wait_until(lambda: node.metric("mica_dpdk_nic_frames_received_total") >= 20, "the NIC's counters are read")
 
 
 @pytest.mark.parametrize(

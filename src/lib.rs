@@ -7,6 +7,7 @@
 
 #[warn(missing_docs)]
 mod client;
+mod wall_clock;
 
 pub use client::{
     Builder, CasOutcome, Client, Error, Expiry, Item, Lease, Metadata, NodeStats, Pending,

@@ -47,14 +47,18 @@ class Soaker:
         self.model: dict[bytes, Entry] = {}
         self.tally: Counter[str] = Counter()
         self.sent_at = 0.0
+        self.door = ""
+        self.count: int | None = None
 
     def run(self, until: float) -> Counter[str]:
         while time.monotonic() < until:
             door = self.random.choice(self.doors)
             with door.connect() as connection:
-                self.tally[f"connections to {door.target}"] += 1
+                self.door = door.target
+                self.tally[f"connections to {self.door}"] += 1
                 for _ in range(self.random.randint(1, 20)):
                     self._batch(connection)
+                self._increment(connection)
                 # Some leave in the middle of a write, which must then not happen.
                 if self.random.random() < 0.3:
                     connection.send(b"get %s\r\nset %s 0 0 50000\r\ntorn" % (self._key(), self._key()))
@@ -72,6 +76,14 @@ class Soaker:
         for _, check in steps:
             check()
 
+    def _increment(self, connection: Connection) -> None:
+        """The counter starts again if it is evicted, but never skips or repeats a number."""
+        assert connection.ask(b"ma soak:%d:count N0 v" % self.name).startswith(b"VA ")
+        count = int(connection.line())
+        assert count == 0 or count - 1 == self.count, f"{count} follows {self.count}"
+        self.tally["increments"] += count > 0
+        self.count = count
+
     def _key(self) -> bytes:
         return b"soak:%d:%d" % (self.name, self.random.randrange(self.random.choice([HOT_KEYS, KEYS])))
 
@@ -85,7 +97,7 @@ class Soaker:
                 assert entry and found == [(key, entry.value())], (
                     f"{key!r} is {found[0][1][:60]!r}, not {entry}"
                 )
-            self.tally["hits" if found else "misses"] += 1
+            self.tally[f"hits on {self.door}" if found else "misses"] += 1
 
         return b"get %s\r\n" % key, check
 

@@ -45,11 +45,11 @@ tests:
       - {series: 'mica_dropped_packets_total{instance="bad", layer="udp", reason="receive_full"}', values: 0+600x30}
       - {series: 'mica_dropped_packets_total{instance="good", layer="dpdk", reason="foreign"}', values: 0+600x30}
 
-      - {series: 'mica_proxy_node_datagrams_total{instance="bad", node="a"}', values: 0+1000x30}
+      - {series: 'mica_proxy_node_datagrams_sent_total{instance="bad", node="a"}', values: 0+1000x30}
       - {series: 'mica_proxy_node_retransmissions_total{instance="bad", node="a"}', values: 0+50x30}
-      - {series: 'mica_proxy_node_datagrams_total{instance="good", node="a"}', values: 0+1000x30}
+      - {series: 'mica_proxy_node_datagrams_sent_total{instance="good", node="a"}', values: 0+1000x30}
       - {series: 'mica_proxy_node_retransmissions_total{instance="good", node="a"}', values: 0+10x30}
-      - {series: 'mica_proxy_node_datagrams_total{instance="idle", node="a"}', values: 0+1x30}
+      - {series: 'mica_proxy_node_datagrams_sent_total{instance="idle", node="a"}', values: 0+1x30}
       - {series: 'mica_proxy_node_retransmissions_total{instance="idle", node="a"}', values: 0+1x30}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})

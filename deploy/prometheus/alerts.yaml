@@ -66,7 +66,7 @@ groups:
           summary: "{{ $labels.instance }} cannot keep up with UDP: {{ $labels.layer }}, {{ $labels.reason }}."
 
       - alert: MicaLossyPath
-        expr: rate(mica_proxy_node_retransmissions_total[5m]) / (rate(mica_proxy_node_datagrams_total[5m]) > 1) > 0.02
+        expr: rate(mica_proxy_node_retransmissions_total[5m]) / (rate(mica_proxy_node_datagrams_sent_total[5m]) > 1) > 0.02
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -16,7 +16,7 @@
 #include <rte_mbuf.h>
 #include <rte_version.h>
 
-#define MICA_BURST 32
+#define MICA_BURST 64
 
 static const uint64_t MICA_RX_CHECKSUMS =
 	RTE_ETH_RX_OFFLOAD_IPV4_CKSUM | RTE_ETH_RX_OFFLOAD_UDP_CKSUM;

@@ -3,10 +3,13 @@
 
 #![no_main]
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::io::IoSlice;
 use std::sync::Arc;
 
-use mica::connection::{Backend, Batcher, Context, Pause, Policy, Session, Ticket, Turn};
+use mica::connection::users::{Users, UsersFile};
+use mica::connection::{Backend, Batcher, Context, Outlet, Pause, Policy, Session, Ticket, Turn};
 use mica::engine::{Config, Core};
 use mica::native::packet;
 use mica::protocol::control::DumpPage;
@@ -41,7 +44,13 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
         queues: Default::default(),
         choices,
     };
+    let (users, neighbour_login) = match stream.len() % 8 {
+        0 => (Some(users()), "set k 0 0 3\r\nu p\r\n"),
+        _ => (None, ""),
+    };
     let policy = Policy {
+        users,
+        watchers: Some(Arc::default()),
         max_item_bytes: MAX_ITEM_BYTES,
         commands_per_turn: backend.choose(&[1024, 1024, 1, 3]),
         budget_bytes: backend.choose(&[32 << 20, 0, 50_000]),
@@ -50,7 +59,8 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
     let mut context = Context::new(Arc::new(policy), Arc::default());
     let mut batcher = Batcher::default();
 
-    let neighbour = format!("get {}\r\nmn\r\n", "neighbour".repeat(20)).repeat(3);
+    let asks = format!("get {}\r\nmn\r\n", "neighbour".repeat(20)).repeat(3);
+    let neighbour = format!("{neighbour_login}{asks}");
     let mut inputs = [stream, neighbour.as_bytes()];
     let mut sessions = [0, 1].map(|id| Session::new(id, None, &context));
     let (mut arrived, mut heard) = ([0; 2], [Vec::new(), Vec::new()]);
@@ -62,11 +72,24 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
             arrived[id] = more.map_or(usize::MAX, |more| arrived[id] + more);
             arrived[id] = arrived[id].min(inputs[id].len());
         }
+        let socket = backend.choose(&[None, Some(0), Some(10), Some(30_000), Some(usize::MAX)]);
+        let socket = socket.map(|room_bytes| Socket {
+            room_bytes,
+            sent: RefCell::default(),
+        });
         let mut turns = (sessions.each_mut()).map(|session| {
             let id = session.id();
+            let outlet = socket.as_ref().filter(|_| id == 0);
             Turn::new(session, &inputs[id][..arrived[id]])
+                .with_outlet(outlet.map(|socket| socket as _))
         });
         batcher.serve(&mut turns, &mut backend, &mut context);
+        let bypassed = socket
+            .as_ref()
+            .map(|socket| socket.sent.take())
+            .unwrap_or_default();
+        assert_eq!(turns[0].sent_bytes(), bypassed.len());
+        heard[0].extend(&bypassed);
 
         let mut done = true;
         for (id, consumed) in (0..).zip(turns.map(|turn| turn.consumed_bytes())) {
@@ -76,7 +99,15 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
             let mut tickets = backend.queues.iter().flatten();
             match session.pause {
                 Pause::Input => assert!(session.need_bytes() > arrived[id]),
-                Pause::Output => assert!(!session.output.is_empty()),
+                Pause::Output => assert!(!session.output.is_empty() || !bypassed.is_empty()),
+                Pause::Memory
+                    if backend
+                        .choices
+                        .as_mut()
+                        .is_some_and(|choices| choices.below(2) == 0) =>
+                {
+                    session.take_pass(&mut context);
+                }
                 Pause::Replies => assert!(tickets.any(|job| context.connection_of(job.0) == id)),
                 _ => {}
             }
@@ -97,10 +128,45 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
     for session in &mut sessions {
         assert!(session.release(&mut context));
     }
-    assert!(!context.budget.is_spent());
+    let budget = &context.budget;
+    assert!(budget.held_bytes() == 0 && budget.overdrawn_by().is_none() && budget.has_passes());
     let [heard, neighbour_heard] = heard;
-    assert_eq!(neighbour_heard, b"END\r\nMN\r\n".repeat(3));
+    let answers = neighbour_heard.strip_prefix(b"STORED\r\n");
+    assert_eq!(answers.is_some(), !neighbour_login.is_empty());
+    assert_eq!(
+        answers.unwrap_or(&neighbour_heard),
+        b"END\r\nMN\r\n".repeat(3)
+    );
     heard
+}
+
+fn users() -> Users {
+    mica_fuzz::with_file(b"u:p", |path| {
+        Users::load(&UsersFile {
+            path: path.into(),
+            sasl_realm: None,
+        })
+        .unwrap()
+    })
+}
+
+/// Takes so many bytes of each write.
+#[derive(Debug)]
+struct Socket {
+    room_bytes: usize,
+    sent: RefCell<Vec<u8>>,
+}
+
+impl Outlet for Socket {
+    fn write(&self, pieces: &[IoSlice<'_>]) -> usize {
+        let mut room_bytes = self.room_bytes;
+        for piece in pieces {
+            let taken = &piece[..piece.len().min(room_bytes)];
+            self.sent.borrow_mut().extend_from_slice(taken);
+            room_bytes -= taken.len();
+        }
+        self.room_bytes - room_bytes
+    }
 }
 
 /// An engine behind pretended owners, each of which runs its queue in order, at its own pace.

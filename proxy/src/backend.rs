@@ -253,7 +253,7 @@ impl Gatherings {
     ) {
         let gathering = &mut self.open[key];
         if let Some(answer) = gathering.answers.get_mut(node) {
-            *answer = (reply.status, payload_of(reply));
+            *answer = (reply.status, reply.to_vec());
         }
         gathering.missing -= 1;
         if gathering.missing > 0 {
@@ -293,19 +293,21 @@ fn overall_status(control: Control, statuses: &[Status]) -> Status {
         .iter()
         .find(|status| !matches!(status, Status::Ok | Status::Unavailable | Status::Unknown));
     let all = |wanted| statuses.iter().all(|&status| status == wanted);
+    let any = |wanted| statuses.contains(&wanted);
     match (refusal, control) {
-        (Some(&refusal), _) => refusal,
         (None, Control::Stats(_) | Control::ResetStats) => Status::Ok,
+        (Some(&refusal), Control::Stats(_)) => refusal,
+        (Some(&refusal), _) if !any(Status::Ok) && !any(Status::Unknown) => refusal,
         (None, _) if all(Status::Unavailable) => Status::Unavailable,
         (None, _) if all(Status::Ok) => Status::Ok,
-        (None, _) => Status::Unknown,
+        _ => Status::Unknown,
     }
 }
 
 /// A node's page as a page of the pool. The keys of a node that is down miss, so it has none.
 #[cold]
 fn relay_page(reply: &Reply<'_>, node: u16, last: bool) -> Result<Vec<u8>, Status> {
-    let payload = payload_of(reply);
+    let payload = reply.to_vec();
     let mut page = match reply.status {
         Status::Ok => DumpPage::parse(&payload).ok_or(Status::Unknown)?,
         Status::Unavailable => DumpPage {
@@ -326,10 +328,6 @@ fn relay_page(reply: &Reply<'_>, node: u16, last: bool) -> Result<Vec<u8>, Statu
     Ok(relayed)
 }
 
-fn payload_of(reply: &Reply<'_>) -> Vec<u8> {
-    reply.value.map(|value| value.to_vec()).unwrap_or_default()
-}
-
 #[cfg(test)]
 mod tests {
     use Status::*;
@@ -344,6 +342,7 @@ mod tests {
         assert_eq!(flush(&[Ok, Unavailable]), Unknown);
         assert_eq!(flush(&[Unavailable, Unavailable]), Unavailable);
         assert_eq!(flush(&[]), Unavailable);
-        assert_eq!(flush(&[Ok, Forbidden]), Forbidden);
+        assert_eq!(flush(&[Ok, Forbidden]), Unknown);
+        assert_eq!(flush(&[Unavailable, Forbidden]), Forbidden);
     }
 }

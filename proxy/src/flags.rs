@@ -3,8 +3,9 @@
 use std::ffi::OsString;
 use std::time::Duration;
 
-use clap::{CommandFactory, value_parser};
+use clap::CommandFactory;
 use mica::flags::{self, Common, CommonArgs, Stop, extended};
+use mica::native::PoolConfig;
 use mica::net::dpdk;
 use mica::net::listen::Host;
 use mica::pool::Source;
@@ -23,15 +24,9 @@ struct Args {
     #[command(flatten)]
     source: Source,
 
-    /// How long a node may be silent before its keys miss and its writes fail
-    #[arg(
-        long,
-        value_name = "MS",
-        default_value_t = 1000,
-        help_heading = "Servers"
-    )]
-    #[arg(value_parser = value_parser!(u64).range(200..=60_000))]
-    node_timeout: u64,
+    /// How long a node may be silent before its keys miss and its writes fail [default: 1]
+    #[arg(long, value_name = "SECONDS", value_parser = node_timeout, help_heading = "Servers")]
+    node_timeout: Option<Duration>,
 
     #[command(flatten)]
     common: CommonArgs,
@@ -46,6 +41,15 @@ pub struct Settings {
     pub source: Source,
     pub node_timeout: Duration,
     pub dpdk: dpdk::Args,
+}
+
+fn node_timeout(text: &str) -> Result<Duration, &'static str> {
+    let time = text
+        .parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    time.filter(|time| PoolConfig::PATIENCES.contains(time))
+        .ok_or("it must be a number of seconds from 0.2 to 60")
 }
 
 pub fn parse(words: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Settings, Stop> {
@@ -75,7 +79,7 @@ pub fn parse(words: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Set
     Ok(Settings {
         common,
         source,
-        node_timeout: Duration::from_millis(node_timeout),
+        node_timeout: node_timeout.unwrap_or(PoolConfig::DEFAULT_PATIENCE),
         dpdk,
     })
 }

@@ -8,13 +8,14 @@ use std::time::{Duration, Instant};
 use mica::metrics::{Scrape, Source};
 use mica::native::NodeCounters;
 use mica::net::dpdk::Dpdk;
+use mica::net::stream::Front;
 use mica::net::udp;
 use mica::protocol::control::StatsGroup;
 
 use crate::worker::{Errand, Mailbox};
 
-/// Longer than a dying node takes to be found down, and shorter than Prometheus waits.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// Longer than the default node timeout. Probes queue behind a scrape, and wait only two seconds.
+const PATIENCE: Duration = Duration::from_millis(1500);
 
 /// The way to the nodes.
 pub enum Link {
@@ -23,6 +24,7 @@ pub enum Link {
 }
 
 pub struct Metrics {
+    pub front: Arc<Front>,
     pub mailboxes: Vec<Mailbox>,
     pub link: Arc<Link>,
 }
@@ -37,7 +39,11 @@ impl Source for Metrics {
             .iter()
             .map(|mailbox| ask(mailbox, Errand::Report));
         let reports = await_all(reports.collect::<Vec<_>>());
-        scrape.memcached(&await_all(payloads).concat());
+        let mut payload = await_all(payloads).concat();
+        if payload.is_empty() {
+            self.front.put_general_stats(&mut payload);
+        }
+        scrape.memcached(&payload);
 
         let mut nodes: BTreeMap<&str, Vec<&NodeCounters>> = BTreeMap::new();
         for report in &reports {

@@ -79,6 +79,7 @@ impl Proxy {
 
         if let Some(endpoint) = endpoint {
             let metrics = Metrics {
+                front: Arc::clone(&proxy.front),
                 mailboxes: proxy.mailboxes.clone(),
                 link: Arc::clone(&proxy.link),
             };

@@ -176,7 +176,7 @@ impl Worker {
                 Errand::Report(answer) => {
                     let nodes = self.nodes.pool().nodes();
                     let nodes =
-                        nodes.map(|node| (node.member.name.clone(), Arc::clone(node.counters)));
+                        nodes.map(|node| (node.member.server.clone(), Arc::clone(node.counters)));
                     // The scrape may have stopped waiting.
                     let _ = answer.send(Report {
                         nodes: nodes.collect(),
@@ -203,13 +203,13 @@ impl HealthLog {
         self.next_look = now + HEALTH_INTERVAL;
         let before = std::mem::take(&mut self.known);
         for node in nodes.pool().nodes() {
-            let address = node.member.address;
+            let (address, server) = (node.member.address, &node.member.server);
             self.known.insert(address, node.health);
             match (node.health, node.directory) {
                 (health, _) if before.get(&address) == Some(&health) => {}
-                (Health::Down, _) => log::warn!("node {address} does not answer; its keys miss"),
+                (Health::Down, _) => log::warn!("node {server} does not answer; its keys miss"),
                 (_, Some(directory)) => {
-                    log::info!("node {address} is up; cores: {}", directory.cores)
+                    log::info!("node {server} is up; cores: {}", directory.cores)
                 }
                 (_, None) => {}
             }

@@ -1,5 +1,6 @@
 //! A load on a server, whatever carries it: its flags, its two phases, and its report.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -101,10 +102,13 @@ fn in_parallel<'a>(
     drivers: &mut [impl Driver],
     phase_of: impl Fn(usize) -> Phase<'a> + Sync,
 ) -> Result<(Tally, Duration), Error> {
-    let started = Instant::now();
+    let (started, has_failed) = (Instant::now(), AtomicBool::new(false));
     let run = |thread, driver: &mut dyn Driver| {
         let mut phase = phase_of(thread);
-        driver.drive(&mut phase).map(|()| phase.finish())
+        phase.has_failed = Some(&has_failed);
+        let outcome = driver.drive(&mut phase);
+        has_failed.fetch_or(outcome.is_err(), Relaxed);
+        outcome.map(|()| phase.finish())
     };
     thread::scope(|scope| {
         let threads: Vec<_> = (drivers.iter_mut().enumerate())

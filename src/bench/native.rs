@@ -10,6 +10,7 @@ use slab::Slab;
 use super::load::Driver;
 use super::phase::{Order, PATIENCE, Phase};
 use super::{Error, Keys, Load, MIN_KEY_BYTES, Report, is_value, put_value};
+use crate::counter::Counter;
 use crate::native::{NodeCounters, Pool, PoolConfig, Steering};
 use crate::net::udp::Udp;
 use crate::net::{Transport, dpdk};
@@ -69,20 +70,15 @@ pub fn run(args: &Args, placement: Placement, members: &[Member]) -> Result<Repo
     let mut generators = generators?;
 
     let report = args.load.run(&mut generators)?;
-    let total = |read: fn(&NodeCounters) -> u64| -> u64 {
-        let nodes = generators
-            .iter()
-            .flat_map(|generator| generator.pool.nodes());
-        nodes.map(|node| read(node.counters)).sum()
-    };
-    let requests = total(|counters| counters.requests.get());
-    let datagrams = total(|counters| counters.datagrams.get());
+    let measured = generators.iter().map(|generator| {
+        let (now, before) = (generator.traffic(), generator.traffic_before);
+        [0, 1, 2].map(|figure| now[figure] - before[figure])
+    });
+    let total = |figure: usize| measured.clone().map(|traffic| traffic[figure]).sum::<u64>();
+    let [requests, datagrams, retransmissions] = [0, 1, 2].map(total);
     Ok(report
         .with("requests_per_datagram", requests as f64 / datagrams as f64)
-        .with(
-            "retransmissions",
-            total(|counters| counters.retransmissions.get()),
-        ))
+        .with("retransmissions", retransmissions))
 }
 
 struct Generator {
@@ -94,6 +90,8 @@ struct Generator {
     key: Vec<u8>,
     value: Vec<u8>,
     answers: Answers,
+    /// When the last phase began.
+    traffic_before: [u64; 3],
 }
 
 struct Ticket {
@@ -149,12 +147,25 @@ impl Generator {
             depth: (MAX_BYTES_IN_FLIGHT / value_bytes.max(1)).clamp(1, args.depth.into()),
             key,
             value: Vec::new(),
+            traffic_before: [0; 3],
             answers: Answers {
                 orders: Slab::new(),
                 value_bytes,
                 fault: None,
             },
         })
+    }
+
+    /// The requests, first datagrams and repeated datagrams so far.
+    fn traffic(&self) -> [u64; 3] {
+        let total = |of: fn(&NodeCounters) -> &Counter| {
+            self.pool.nodes().map(|node| of(node.counters).get()).sum()
+        };
+        [
+            total(|node| &node.requests),
+            total(|node| &node.datagrams_sent),
+            total(|node| &node.retransmissions),
+        ]
     }
 
     #[inline]
@@ -186,6 +197,7 @@ impl Generator {
 impl Driver for Generator {
     fn drive(&mut self, phase: &mut Phase<'_>) -> Result<(), Error> {
         self.transport.attach()?;
+        self.traffic_before = self.traffic();
         let (mut events, mut outbox) = (Events::with_capacity(4), Outbox::default());
         loop {
             let now = phase.now();

@@ -2,6 +2,7 @@
 //! phase began, and drivers pass them in.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -18,6 +19,8 @@ pub(super) struct Phase<'a> {
     work: Work<'a>,
     rng: Rng,
     pub started: Instant,
+    /// Whether another thread's phase has.
+    pub has_failed: Option<&'a AtomicBool>,
     progress: &'a Progress,
     progress_shown: u64,
     pub tally: Tally,
@@ -91,6 +94,7 @@ impl<'a> Phase<'a> {
             // A repeated sequence would find its items in the processor's cache on a second run.
             rng: Rng::new(),
             started: Instant::now(),
+            has_failed: None,
             progress,
             progress_shown: 0,
             tally: Tally::default(),
@@ -114,6 +118,9 @@ impl<'a> Phase<'a> {
 
     /// Whether nothing more will be sent. Also moves the progress bar.
     pub fn is_over(&mut self, now: u64) -> bool {
+        if self.has_failed.is_some_and(|flag| flag.load(Relaxed)) {
+            self.work = Work::Fill(0..0);
+        }
         let (position, end, step) = match &self.work {
             Work::Fill(left) => (left.start.into(), left.end.into(), 1 << 10),
             Work::Measure { end_nanos, .. } => (now.min(*end_nanos), *end_nanos, 50_000_000),

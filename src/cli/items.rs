@@ -99,11 +99,7 @@ pub fn set(common: &Common, set: Set, out: &mut dyn Write) -> Result<(), Failure
         None
     };
     if common.json {
-        print_json(
-            &set.key,
-            serde_json::json!({ "stored": refusal.is_none() }),
-            out,
-        )?;
+        print_change(&set.key, "stored", refusal.is_none(), out)?;
     }
     refusal.map_or(Ok(()), |why| Err(Failure::No(format!("not stored: {why}"))))
 }
@@ -117,7 +113,7 @@ pub fn delete(common: &Common, keys: &[OsString], out: &mut dyn Write) -> Result
         let deleted = client.delete(key.as_bytes()).wait();
         let deleted = deleted.map_err(|error| Failure::about(&subject, &error))?;
         if common.json {
-            print_json(key, serde_json::json!({ "deleted": deleted }), out)?;
+            print_change(key, "deleted", deleted, out)?;
         }
         found.push(deleted);
     }
@@ -133,6 +129,14 @@ fn all_found(keys: &[OsString], found: impl Iterator<Item = bool>) -> Result<(),
         return Ok(());
     }
     Err(Failure::No(format!("not found: {}", missing.join(" "))))
+}
+
+/// A reader who has had enough neither stops the changes nor hides how they went.
+fn print_change(key: &OsString, change: &str, made: bool, out: &mut dyn Write) -> io::Result<()> {
+    match print_json(key, serde_json::json!({ change: made }), out) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome,
+    }
 }
 
 fn print_json(key: &OsString, fields: serde_json::Value, out: &mut dyn Write) -> io::Result<()> {

@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::native::PoolConfig;
 use crate::pool::Source;
 use crate::{Client, manual};
 use failure::Failure;
@@ -29,7 +30,7 @@ Exit codes:
   0  done
   1  a key was not found, or a condition did not hold
   2  the command line or the server file is wrong
-  3  a node cannot be reached; nothing was changed
+  3  a node cannot be reached; the command that failed changed nothing
   4  a write got no answer, and may have been applied
   5  any other failure";
 
@@ -156,7 +157,9 @@ impl Common {
         }
         let mut builder = Client::builder().source(self.source.clone());
         if let Some(timeout) = self.timeout {
-            builder = builder.timeout(timeout);
+            let patience =
+                timeout.clamp(PoolConfig::DEFAULT_PATIENCE, *PoolConfig::PATIENCES.end());
+            builder = builder.timeout(timeout).node_timeout(patience);
         }
         Ok(builder.report_down_nodes(true).build()?)
     }

@@ -52,7 +52,7 @@ pub fn run(common: &Common, args: &Args, out: &mut dyn Write) -> Result<(), Fail
             .min(60);
         for (name, value) in stats() {
             if nodes.len() > 1 {
-                write!(out, "{}  ", node.address)?;
+                write!(out, "{}  ", node.server)?;
             }
             let [name, value] = [name, value].map(|text| printable(text.as_bytes(), false));
             writeln!(out, "{name:width$}  {value}")?;
@@ -63,11 +63,11 @@ pub fn run(common: &Common, args: &Args, out: &mut dyn Write) -> Result<(), Fail
 
 pub fn failure(node: &NodeStats) -> Option<Failure> {
     let error = node.stats.as_ref().err()?;
-    Some(Failure::about(&format!("{}: ", node.address), error))
+    Some(Failure::about(&format!("{}: ", node.server), error))
 }
 
 fn to_json(node: &NodeStats) -> Value {
-    let server = node.address.to_string();
+    let server = &node.server;
     // A key or a version may look like a number, and must stay as it is.
     let typed = |name: &str, text: &str| match text.parse() {
         Ok(number) if !name.ends_with("key") && !name.ends_with("version") => Value::Number(number),

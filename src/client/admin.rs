@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::queue::{Answer, Target};
 use super::{Client, Error, Expiry, Pending};
+use crate::pool::Member;
 use crate::protocol::control::{self, Cursor, DumpPage};
 use crate::protocol::{self, Command, Control};
 
@@ -35,7 +36,9 @@ pub enum StatsGroup {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NodeStats {
-    /// The node's address, with its `--native-port`.
+    /// The node's `HOST:PORT` as it was given, or its address if a followed name led to it.
+    pub server: String,
+    /// The node's address, with its `--native-port`. The port is zero if its host has no address.
     pub address: SocketAddr,
     /// Names and values in the node's order, or why this node gave none.
     pub stats: Result<Vec<(String, String)>, Error>,
@@ -79,10 +82,12 @@ impl Client {
         };
         Pending::new(async move {
             let nodes = answers.await?.into_iter();
-            let nodes = nodes.map(|(address, answer)| (address, answer.map(lines)));
-            Ok(nodes
-                .map(|(address, stats)| NodeStats { address, stats })
-                .collect())
+            let stats = |(node, answer): (Member, Result<_, _>)| NodeStats {
+                server: node.server,
+                address: node.address,
+                stats: answer.map(lines),
+            };
+            Ok(nodes.map(stats).collect())
         })
     }
 
@@ -120,7 +125,7 @@ impl Client {
             for node in client.nodes()? {
                 let mut next = Some(Cursor::default());
                 while let Some(cursor) = next {
-                    let answer = client.ask(node, Control::Dump(cursor)).await?;
+                    let answer = client.ask(node.address, Control::Dump(cursor)).await?;
                     let page = DumpPage::parse(&answer.value).ok_or(Error::Rejected)?;
                     keys.extend(page.items().map(|(key, _)| key.to_vec()));
                     next = page.next;
@@ -148,17 +153,14 @@ impl Client {
         })
     }
 
-    fn ask_every_node(
-        &self,
-        control: Control,
-    ) -> Pending<Vec<(SocketAddr, Result<Answer, Error>)>> {
-        let ask = |node| (node, self.ask(node, control));
+    fn ask_every_node(&self, control: Control) -> Pending<Vec<(Member, Result<Answer, Error>)>> {
+        let ask = |node: Member| (self.ask(node.address, control), node);
         let asked = self
             .nodes()
             .map(|nodes| nodes.into_iter().map(ask).collect::<Vec<_>>());
         Pending::new(async move {
             let mut answers = Vec::new();
-            for (node, answer) in asked? {
+            for (answer, node) in asked? {
                 answers.push((node, answer.await));
             }
             Ok(answers)
@@ -170,11 +172,11 @@ impl Client {
         Pending::new(queue.push(Target::Node(node), command, Vec::new(), self.batching))
     }
 
-    fn nodes(&self) -> Result<Vec<SocketAddr>, Error> {
+    fn nodes(&self) -> Result<Vec<Member>, Error> {
         let members = self.shared.queue.members();
         if members.is_empty() {
             return Err(Error::Unavailable);
         }
-        Ok(members.iter().map(|member| member.address).collect())
+        Ok(members.to_vec())
     }
 }

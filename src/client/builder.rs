@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Client, Error, Shared, driver};
+use crate::native::PoolConfig;
 use crate::pool::{Entry, Follower, Member, Placement, Source};
 
 /// Longer than any caller waits, and short enough to add to an instant.
@@ -115,7 +116,7 @@ impl Builder {
         if self.timeout.is_zero() {
             return Err(Error::setup("the timeout must be more than zero"));
         }
-        if !(Duration::from_millis(200)..=Duration::from_secs(60)).contains(&self.node_timeout) {
+        if !PoolConfig::PATIENCES.contains(&self.node_timeout) {
             return Err(Error::setup(
                 "the node timeout must be from 200 ms to a minute",
             ));
@@ -164,7 +165,7 @@ impl Default for Builder {
             source: Source::default(),
             mistake: None,
             timeout: Duration::from_secs(2),
-            node_timeout: Duration::from_secs(1),
+            node_timeout: PoolConfig::DEFAULT_PATIENCE,
             report_down_nodes: false,
         }
     }

@@ -105,15 +105,16 @@ impl Client {
     }
 
     /// Stores an item only if the key's item is still the version with this [`cas`](Item::cas).
+    /// Like any store, it replaces the flags and the expiry too. Under `micad -C` it never succeeds.
     ///
     /// ```
-    /// use mica::CasOutcome;
+    /// use mica::{CasOutcome, Value};
     ///
     /// # let server = mica::server::Server::on_free_ports(&[]).unwrap();
     /// # let client = mica::Client::connect(server.native_address().unwrap())?;
     /// client.set("word", "mica").wait()?;
     /// while let Some(item) = client.get("word").wait()? {
-    ///     let shouted = item.value.to_ascii_uppercase();
+    ///     let shouted = Value::new(item.value.to_ascii_uppercase()).flags(item.flags);
     ///     if client.compare_and_swap("word", shouted, item.cas).wait()? == CasOutcome::Stored {
     ///         break;
     ///     }
@@ -157,7 +158,8 @@ impl Client {
     /// compute it, so that a popular key does not send a stampede to the database.
     ///
     /// On a miss the node stores an empty placeholder until `lease_expiry`, which plain reads see,
-    /// as with memcached's `mg N`. This counts as a write.
+    /// as with memcached's `mg N`. An empty value is therefore never offered as a stale one. This
+    /// counts as a write.
     ///
     /// ```
     /// use std::time::Duration;
@@ -198,7 +200,10 @@ impl Client {
             if !marks.won && !marks.leased {
                 return Ok(Lease::Fresh(item));
             }
-            let (cas, stale) = (item.cas, marks.stale.then_some(item));
+            let (cas, stale) = (
+                item.cas,
+                (marks.stale && !item.value.is_empty()).then_some(item),
+            );
             Ok(match marks.won {
                 true => Lease::Won { cas, stale },
                 false => Lease::Taken { stale },
@@ -206,11 +211,14 @@ impl Client {
         })
     }
 
-    /// Marks an item as stale and keeps it. Tells whether there was one. The next
+    /// Marks an item as stale and keeps it until `expiry`. Tells whether there was one. The next
     /// [`get_or_lease`](Self::get_or_lease) wins the lease; plain reads see no change.
-    pub fn invalidate(&self, key: impl AsRef<[u8]>) -> Pending<bool> {
+    ///
+    /// If the winner never stores a new value, nobody else wins before `expiry`.
+    pub fn invalidate(&self, key: impl AsRef<[u8]>, expiry: impl Into<Expiry>) -> Pending<bool> {
         let delete = Delete {
             invalidate: true,
+            expiry: Some(expiry.into().to_protocol()),
             ..Delete::default()
         };
         self.run(key, Command::Delete(delete), Vec::new(), applied)

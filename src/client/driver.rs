@@ -1,7 +1,7 @@
 //! The client's background thread: it moves jobs into the pool and datagrams through the socket,
 //! and answers every job by its deadline.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -21,10 +21,9 @@ use crate::protocol::{Command, Reply};
 
 /// Every other token is a socket's descriptor.
 const WAKER: Token = Token(usize::MAX);
-/// The pool cannot take a request back. Past this, jobs wait where a timeout can still remove them.
-const MAX_POOL_BYTES: usize = 32 << 20;
-/// About what a request takes in the pool besides its key and value.
-const REQUEST_OVERHEAD_BYTES: usize = 64;
+/// The pool cannot take a request back. Past this for one node, calls wait where a timeout can
+/// still remove them, and where they hold up no other node's.
+const MAX_NODE_BYTES: usize = 8 << 20;
 
 pub struct Driver {
     queue: Arc<Queue>,
@@ -33,12 +32,20 @@ pub struct Driver {
     pool: Pool<Ticket>,
     members: Arc<[Member]>,
     jobs: VecDeque<Job>,
+    /// The flights that wait for room at a member, by its index.
+    backlogs: BTreeMap<usize, VecDeque<(u64, Call)>>,
     ledger: Ledger,
 }
 
 struct Ticket {
     flight: u64,
     claim: Claim,
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.queue.abandon();
+    }
 }
 
 /// The jobs that have left the queue.
@@ -83,6 +90,7 @@ pub fn prepare(
         udp,
         members: Arc::default(),
         jobs: VecDeque::new(),
+        backlogs: BTreeMap::new(),
         ledger: Ledger {
             flights: VecDeque::new(),
             first_flight: 0,
@@ -109,6 +117,7 @@ impl Driver {
             if !Arc::ptr_eq(&members, &self.members) {
                 self.pool.set_members(now, &members);
                 self.members = members;
+                self.sort_backlogs();
             }
             let (pool, ledger) = (&mut self.pool, &mut self.ledger);
             let mut again = self.udp.receive_ready(&mut |datagrams| {
@@ -165,16 +174,21 @@ impl Driver {
         for (flight, call) in std::mem::take(&mut self.ledger.released) {
             self.submit(now, flight, call, false);
         }
-        let mut pool_bytes = self.pool.queued_bytes();
-        if self.jobs.is_empty() || pool_bytes >= MAX_POOL_BYTES {
-            return;
+        for (node, mut backlog) in std::mem::take(&mut self.backlogs) {
+            let first_flight = self.ledger.first_flight;
+            while let Some((flight, call)) = backlog
+                .pop_front_if(|&mut (flight, _)| flight < first_flight || self.has_room_at(node))
+            {
+                self.submit(now, flight, call, false);
+            }
+            if !backlog.is_empty() {
+                self.backlogs.insert(node, backlog);
+            }
         }
+
         // A lone read is best served by the core whose cache holds its item.
         let may_spread = self.jobs.len() > 1 && !self.jobs.iter().any(|job| job.call.writes());
-        while pool_bytes < MAX_POOL_BYTES
-            && let Some(job) = self.jobs.pop_front_if(|job| self.ledger.lets_in(&job.call))
-        {
-            pool_bytes += job.call.bytes() + REQUEST_OVERHEAD_BYTES;
+        while let Some(job) = self.jobs.pop_front_if(|job| self.ledger.lets_in(&job.call)) {
             let flight = self.ledger.first_flight + self.ledger.flights.len() as u64;
             self.ledger.flushing = job.call.is_flush();
             self.ledger.flights.push_back(Flight {
@@ -182,7 +196,49 @@ impl Driver {
                 deadline: job.deadline,
                 write_sent: false,
             });
-            self.submit(now, flight, job.call, may_spread);
+            let node = self.node_of(&job.call);
+            if self.has_room_at(node) {
+                self.submit(now, flight, job.call, may_spread);
+            } else {
+                self.backlogs
+                    .entry(node)
+                    .or_default()
+                    .push_back((flight, job.call));
+            }
+        }
+    }
+
+    fn has_room_at(&self, node: usize) -> bool {
+        self.pool.queued_at(node).1 < MAX_NODE_BYTES
+    }
+
+    /// The pool answers for a node that it does not have as for one that is down.
+    fn node_of(&self, call: &Call) -> usize {
+        match &call.target {
+            Target::Key(key, _) => self.pool.node_of(key),
+            Target::Node(address) => {
+                let node = self
+                    .members
+                    .iter()
+                    .position(|member| member.address == *address);
+                node.unwrap_or(usize::MAX)
+            }
+        }
+    }
+
+    /// Follows a change of members, so that no later call for a key passes one that waits.
+    fn sort_backlogs(&mut self) {
+        let mut waiting: Vec<_> = std::mem::take(&mut self.backlogs)
+            .into_values()
+            .flatten()
+            .collect();
+        waiting.sort_by_key(|&(flight, _)| flight);
+        for (flight, call) in waiting {
+            let node = self.node_of(&call);
+            self.backlogs
+                .entry(node)
+                .or_default()
+                .push_back((flight, call));
         }
     }
 
@@ -198,16 +254,11 @@ impl Driver {
         else {
             return;
         };
-        let node = match &call.target {
-            Target::Key(key, _) => Some(self.pool.node_of(key)),
-            Target::Node(address) => self.members.iter().position(|m| m.address == *address),
-        };
         self.pool.set_steering(match claim {
             Claim::SpreadRead(_) => Steering::SpreadReads,
             _ => Steering::Owner,
         });
-        // The pool answers for a node that it does not have as for one that is down.
-        let (node, ticket) = (node.unwrap_or(usize::MAX), Ticket { flight, claim });
+        let (node, ticket) = (self.node_of(&call), Ticket { flight, claim });
         self.pool
             .submit_to(now, node, &call.request(), usize::MAX, ticket);
         self.ledger.tickets_out += 1;

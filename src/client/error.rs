@@ -34,6 +34,9 @@ pub enum Error {
     /// The node is down, or the pool is empty.
     #[error("the node is down or cannot be reached")]
     Unavailable,
+    /// 512 MiB of earlier commands have yet to be sent. Wait for some of them.
+    #[error("too many commands are waiting to be sent")]
+    Backlog,
     /// The timeout passed before a read was answered, or before a write was sent.
     #[error("no answer came in time")]
     Timeout,

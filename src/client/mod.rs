@@ -29,7 +29,8 @@ use queue::Queue;
 /// A client of one `micad`, or of a pool of them, over the native protocol.
 ///
 /// A command is sent as soon as it is called, and returns a [`Pending`] result. Call
-/// [`wait`](Pending::wait) on that in a thread, or `.await` it under any async runtime.
+/// [`wait`](Pending::wait) on that in a thread, or `.await` it under any async runtime. Nothing
+/// waits for a command when the program ends, so wait for those that matter.
 ///
 /// ```
 /// # let server = mica::server::Server::on_free_ports(&[]).unwrap();
@@ -54,7 +55,8 @@ use queue::Queue;
 /// - A write is applied at most once. If it cannot be known whether it was, the result is
 ///   [`Error::UnknownOutcome`].
 /// - A node that is down keeps its keys. They miss at once and writes to them fail at once, until
-///   it is back; the other nodes' keys are unaffected.
+///   it is back; the other nodes' keys are unaffected, except that a [flush](Self::flush_all)
+///   waits for every node.
 pub struct Client {
     shared: Arc<Shared>,
     /// Whether this is the client of a [`batch`](Self::batch), whose commands wake nobody.
@@ -87,8 +89,8 @@ impl Client {
     /// calls. Returns what `commands` returns.
     ///
     /// A batch is not a transaction: each command has its own result, and other clients' commands
-    /// may run in between. Under `--mode crew` and `crcw`, a batch without writes is spread over
-    /// all of a node's cores.
+    /// may run in between. Under `--mode crew` and `crcw`, its reads are spread over all of a
+    /// node's cores, unless this client has a write to send at the same time.
     ///
     /// ```
     /// # let server = mica::server::Server::on_free_ports(&[]).unwrap();

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -11,7 +12,14 @@ use super::{Error, Item};
 use crate::pool::Member;
 use crate::protocol::{self, Command, Control, KeyHash, Reply, Request, Status, Store};
 
+/// A command is refused while earlier ones of this size have yet to enter the pool.
+const MAX_UNSENT_BYTES: usize = 512 << 20;
+
+/// About what a call takes besides its key and value.
+const CALL_OVERHEAD_BYTES: usize = 256;
+
 pub struct Queue {
+    unsent_bytes: Arc<AtomicUsize>,
     state: Mutex<State>,
     waker: mio::Waker,
     timeout: Duration,
@@ -25,6 +33,8 @@ struct State {
     /// Whether the thread has been woken since it last took the jobs.
     rung: bool,
     closed: bool,
+    /// The thread has ended, and nothing will be answered.
+    abandoned: bool,
 }
 
 pub struct Job {
@@ -41,6 +51,8 @@ pub struct Call {
     /// A store's value is in `value`, not here.
     command: Command<'static>,
     value: Vec<u8>,
+    /// The queue's count, which has this call in it until it is dropped.
+    unsent_bytes: Arc<AtomicUsize>,
 }
 
 pub enum Target {
@@ -58,6 +70,7 @@ pub struct Answer {
 impl Queue {
     pub fn new(waker: mio::Waker, timeout: Duration) -> Self {
         Self {
+            unsent_bytes: Arc::default(),
             state: Mutex::default(),
             waker,
             timeout,
@@ -73,17 +86,24 @@ impl Queue {
         batching: bool,
     ) -> impl Future<Output = Result<Answer, Error>> + use<> {
         let (caller, mut answer) = oneshot::channel();
-        let mut state = self.lock();
-        state.jobs.push_back(Job {
-            call: Call {
-                target,
-                command,
-                value,
-            },
-            deadline: Instant::now() + self.timeout,
-            caller,
-        });
-        drop(state);
+        let call = Call {
+            target,
+            command,
+            value,
+            unsent_bytes: Arc::clone(&self.unsent_bytes),
+        };
+        if self.unsent_bytes.fetch_add(call.bytes(), Relaxed) >= MAX_UNSENT_BYTES {
+            let _ = caller.send(Err(Error::Backlog));
+        } else if let mut state = self.lock()
+            && !state.abandoned
+        {
+            let deadline = Instant::now() + self.timeout;
+            state.jobs.push_back(Job {
+                call,
+                deadline,
+                caller,
+            });
+        }
         if !batching {
             self.ring();
         }
@@ -96,7 +116,7 @@ impl Queue {
                 }
                 queue.ring();
             }
-            answer.await.expect("the client's thread answers every job")
+            answer.await.expect("the client's thread has panicked")
         }
     }
 
@@ -122,6 +142,15 @@ impl Queue {
     pub fn close(&self) {
         self.lock().closed = true;
         self.wake();
+    }
+
+    /// Makes whoever waits for a job panic, now or later, instead of waiting for ever.
+    pub fn abandon(&self) {
+        let mut state = self.lock();
+        state.abandoned = true;
+        let jobs = std::mem::take(&mut state.jobs);
+        drop(state);
+        drop(jobs);
     }
 
     /// Moves the jobs to the end of `jobs`. Returns the members, and whether the queue is closed.
@@ -155,8 +184,8 @@ impl Call {
         Request { hash, key, command }
     }
 
-    pub fn bytes(&self) -> usize {
-        self.request().key.len() + self.value.len()
+    fn bytes(&self) -> usize {
+        self.request().key.len() + self.value.len() + CALL_OVERHEAD_BYTES
     }
 
     pub fn is_flush(&self) -> bool {
@@ -165,10 +194,13 @@ impl Call {
 
     /// Whether running it changes anything.
     pub fn writes(&self) -> bool {
-        match self.command {
-            Command::Control(Control::Stats(_) | Control::Dump(_)) => false,
-            command => command.writes(),
-        }
+        self.command.writes()
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        self.unsent_bytes.fetch_sub(self.bytes(), Relaxed);
     }
 }
 
@@ -178,7 +210,7 @@ impl Answer {
         Ok(Self {
             status: reply.status,
             item: reply.item,
-            value: reply.value.map(|value| value.to_vec()).unwrap_or_default(),
+            value: reply.to_vec(),
         })
     }
 
@@ -192,5 +224,48 @@ impl Answer {
             flags: self.item.flags,
             cas: self.item.cas,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_executor::block_on;
+
+    use super::*;
+
+    fn queue() -> Arc<Queue> {
+        let waker = mio::Waker::new(mio::Poll::new().unwrap().registry(), mio::Token(0));
+        Arc::new(Queue::new(waker.unwrap(), Duration::from_secs(1)))
+    }
+
+    fn push(
+        queue: &Arc<Queue>,
+        bytes: usize,
+    ) -> impl Future<Output = Result<Answer, Error>> + use<> {
+        let target = Target::Key((*b"k").into(), KeyHash::of(b"k"));
+        queue.push(
+            target,
+            Command::Store(Store::default()),
+            vec![0; bytes],
+            false,
+        )
+    }
+
+    #[test]
+    fn commands_are_refused_while_too_many_wait() {
+        let queue = queue();
+        let _first = push(&queue, MAX_UNSENT_BYTES);
+        assert_eq!(block_on(push(&queue, 1)).err(), Some(Error::Backlog));
+        queue.take(&mut VecDeque::new());
+        let _next = push(&queue, 1);
+        assert_eq!(queue.lock().jobs.len(), 1);
+    }
+
+    #[test]
+    #[should_panic(expected = "thread has panicked")]
+    fn nobody_waits_for_a_thread_that_has_ended() {
+        let queue = queue();
+        queue.abandon();
+        let _ = block_on(push(&queue, 1));
     }
 }

@@ -1,13 +1,12 @@
 //! Commands that act on the connection or the process, and the streams that some of them start.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use super::context::Hook;
 use super::watch::Watcher;
 use super::{Backend, Context, Pause, Session};
 use crate::protocol::control::{Cursor, DumpPage};
 use crate::protocol::text::Dump;
 use crate::protocol::{Action, Control, Phrase, Reply, Request, Status, Style};
+use crate::wall_clock;
 
 #[derive(Debug)]
 pub(super) enum Phase {
@@ -127,12 +126,10 @@ impl Phase {
             return;
         };
 
-        let payload = reply.value.map(|value| value.to_vec()).unwrap_or_default();
+        let payload = reply.to_vec();
         let status = match DumpPage::parse(&payload) {
             Some(page) if reply.status == Status::Ok => {
-                let now = SystemTime::now()
-                    .duration_since(UNIX_EPOCH)
-                    .unwrap_or_default();
+                let now = wall_clock::since_epoch();
                 for (key, item) in page.items() {
                     dump.put(key, &item, now.as_secs(), out);
                 }

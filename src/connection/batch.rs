@@ -82,7 +82,7 @@ impl Batcher {
         context: &mut Context,
     ) {
         for turn in turns.iter_mut() {
-            turn.session.bypassed_bytes = 0;
+            (turn.session.bypassed_bytes, turn.session.written_bytes) = (0, 0);
             turn.end = turn.session.resume(backend, context).err();
         }
 
@@ -180,6 +180,7 @@ impl<'a> Turn<'a> {
 
     fn finish(&mut self) {
         self.session.pause = self.end.expect("every turn has ended");
+        self.session.account.end_turn();
         if matches!(self.session.phase, Phase::Watching(_)) {
             self.consumed_bytes = self.input.len();
         }

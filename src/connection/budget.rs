@@ -3,6 +3,9 @@
 //! Small requests never wait for it. Once it is spent, one connection at a time may overdraw it,
 //! until that one holds nothing: so memory stays bounded, and those who filled the budget can never
 //! all be waiting for more of it.
+//!
+//! Those who filled it may also have stalled. So there are a few passes besides, for transfers that
+//! their sockets can complete at once, and that therefore give their memory straight back.
 
 /// A buffer up to this size is not charged.
 pub const LARGE_BYTES: usize = 32 << 10;
@@ -12,6 +15,7 @@ pub struct Budget {
     limit_bytes: usize,
     held_bytes: usize,
     overdrawn_by: Option<usize>,
+    free_passes: usize,
     /// Somebody has been held back by its being spent.
     pressed: bool,
 }
@@ -23,14 +27,24 @@ pub(super) struct Account {
     buffer_bytes: usize,
     /// For a large reply that is on its way.
     promised_bytes: usize,
+    pass: Option<Pass>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Pass {
+    /// Good until the end of the connection's next turn.
+    Valid,
+    /// Kept until the connection holds nothing.
+    Used,
 }
 
 impl Budget {
-    pub fn new(limit_bytes: usize) -> Self {
+    pub fn new(limit_bytes: usize, max_item_bytes: usize) -> Self {
         Self {
             limit_bytes,
             held_bytes: 0,
             overdrawn_by: None,
+            free_passes: (limit_bytes / 4 / max_item_bytes).max(1),
             pressed: false,
         }
     }
@@ -73,7 +87,24 @@ impl Budget {
     /// Whether the connection may start a large transfer now.
     pub(super) fn grant(&mut self, account: &Account) -> bool {
         !self.holds_back()
+            || account.pass == Some(Pass::Valid)
             || *self.overdrawn_by.get_or_insert(account.connection) == account.connection
+    }
+
+    pub fn has_passes(&self) -> bool {
+        self.free_passes > 0
+    }
+
+    /// Returns `false` if all the passes are out.
+    pub(super) fn issue_pass(&mut self, account: &mut Account) -> bool {
+        if account.pass.is_none() {
+            if !self.has_passes() {
+                return false;
+            }
+            self.free_passes -= 1;
+        }
+        account.pass = Some(Pass::Valid);
+        true
     }
 
     /// Charges an account for buffers of these sizes, in place of what it held before.
@@ -86,6 +117,9 @@ impl Budget {
         self.replace(&mut account.buffer_bytes, bytes);
         if account.is_clear() {
             self.overdrawn_by.take_if(|id| *id == account.connection);
+            if account.pass.take_if(|pass| *pass == Pass::Used).is_some() {
+                self.free_passes += 1;
+            }
         }
     }
 
@@ -112,7 +146,13 @@ impl Account {
             connection,
             buffer_bytes: 0,
             promised_bytes: 0,
+            pass: None,
         }
+    }
+
+    #[inline]
+    pub fn end_turn(&mut self) {
+        self.pass = self.pass.and(Some(Pass::Used));
     }
 
     #[inline]

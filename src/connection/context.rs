@@ -79,8 +79,10 @@ counters! {
         auth_errors,
         /// TLS handshakes that failed.
         ssl_handshake_errors,
-        /// Stock UDP datagrams dropped as malformed or as too many at once.
-        udp_dropped,
+        /// Stock UDP datagrams dropped as malformed.
+        udp_malformed,
+        /// Stock UDP requests dropped as too many at once.
+        udp_sessions_full,
     }
 }
 
@@ -96,7 +98,7 @@ pub struct Context {
 impl Context {
     pub fn new(policy: Arc<Policy>, counters: Arc<Counters>) -> Self {
         Self {
-            budget: Budget::new(policy.budget_bytes),
+            budget: Budget::new(policy.budget_bytes, policy.max_item_bytes),
             policy,
             counters,
             slots: Slots::default(),

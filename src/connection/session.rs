@@ -13,6 +13,9 @@ use crate::protocol::{
 /// A connection takes no more commands while this much output is unsent.
 const OUTPUT_BYTES: usize = 256 << 10;
 
+/// A turn ends after writing this much: an `append` of one byte can rewrite a whole item.
+const TURN_WRITE_BYTES: usize = 1 << 20;
+
 /// The most replies that one connection is owed at a time.
 const WINDOW: usize = 128;
 
@@ -21,6 +24,9 @@ const NARROW_WINDOW: usize = 4;
 
 /// The largest value that a read may return without asking the budget.
 const SMALL_VALUE_BYTES: usize = 8 << 10;
+
+/// More than any protocol puts around a value.
+const REPLY_OVERHEAD_BYTES: usize = 1 << 10;
 
 /// What is set aside for statistics that list every prefix, size or connection.
 const LISTING_BYTES: usize = 1 << 20;
@@ -39,7 +45,11 @@ pub struct Session {
     pub(super) need_bytes: usize,
     /// What has gone past the output, through the outlet, in this turn.
     pub(super) bypassed_bytes: usize,
-    account: Account,
+    /// The size of the items that this turn's writes have had the engine go through.
+    pub(super) written_bytes: usize,
+    pub(super) account: Account,
+    /// The size of the value that the last request met, and that [`Pause::Memory`] is for.
+    value_bytes: usize,
     /// Whether the output must be complete before any of it is sent, as over UDP.
     whole_output: bool,
 }
@@ -80,6 +90,8 @@ impl Session {
             need_bytes: 1,
             bypassed_bytes: 0,
             account: Account::new(id),
+            value_bytes: 0,
+            written_bytes: 0,
             whole_output: false,
         }
     }
@@ -128,11 +140,22 @@ impl Session {
         context.budget.grant(&self.account)
     }
 
+    /// How long the reply is that waits for memory, at the most.
+    pub fn wanted_bytes(&self) -> usize {
+        self.value_bytes + REPLY_OVERHEAD_BYTES
+    }
+
+    /// Lets the next turn spend whatever the budget's state. Returns `false` if it must wait for that.
+    pub fn take_pass(&mut self, context: &mut Context) -> bool {
+        context.budget.issue_pass(&mut self.account)
+    }
+
     /// Gives back all that the session holds. Returns `false`, and must be called again, while a
     /// ticket of its is in flight.
     pub fn release(&mut self, context: &mut Context) -> bool {
         self.phase = Phase::Closing;
         self.output = Vec::new();
+        self.account.end_turn();
         let idle = !self.pending.in_flight();
         if idle {
             self.pending.clear(&mut context.slots);
@@ -157,6 +180,7 @@ impl Session {
             slot.deferred_bytes = reply.item.value_bytes as usize;
             return self.pending.defer(slot);
         }
+        (context.counters.store_too_large).add((reply.status == Status::TooLarge).into());
         if context.policy.watch_forwarded
             && let Some(watchers) = &context.policy.watchers
         {
@@ -202,6 +226,10 @@ impl Session {
         context: &mut Context,
     ) -> Result<(), Pause> {
         self.check_output(context)?;
+        if self.written_bytes >= TURN_WRITE_BYTES {
+            context.counters.conn_yields.increment();
+            return Err(Pause::Turn);
+        }
         let owed = self.pending.len();
         if owed >= NARROW_WINDOW && (owed >= WINDOW || context.budget.holds_back()) {
             return Err(Pause::Replies);
@@ -253,6 +281,7 @@ impl Session {
             Order::Wait => return Err(Pause::Replies),
             Order::Follow => return self.forward(request, style.copied(), backend, context),
             Order::Free if is_listing(request) && !self.may_spend(context) => {
+                self.value_bytes = LISTING_BYTES;
                 return Err(Pause::Memory);
             }
             Order::Free => {}
@@ -264,6 +293,7 @@ impl Session {
             let room_bytes = if roomy { usize::MAX } else { SMALL_VALUE_BYTES };
             backend.execute(request, room_bytes, |reply| {
                 status = reply.status;
+                self.value_bytes = reply.item.value_bytes as usize;
                 if let Some(style) = style
                     && !matches!(status, Status::WrongCore | Status::Deferred)
                 {
@@ -276,10 +306,18 @@ impl Session {
                     return self.forward(request, style.copied(), backend, context);
                 }
                 Status::Deferred if !first => return Err(Pause::Replies),
-                Status::Deferred if !roomy && self.may_spend(context) => roomy = true,
+                Status::Deferred if !roomy && self.may_spend(context) => {
+                    roomy = true;
+                    continue;
+                }
                 Status::Deferred => return Err(Pause::Memory),
-                _ => return Ok(()),
+                Status::TooLarge => context.counters.store_too_large.increment(),
+                // It does not say how long a value it has read.
+                Status::NotNumeric => self.written_bytes += TURN_WRITE_BYTES / 16,
+                _ if matches!(request.command, Command::Get | Command::Fetch(_)) => {}
+                _ => self.written_bytes += self.value_bytes,
             }
+            return Ok(());
         }
     }
 
@@ -312,6 +350,7 @@ impl Session {
     ) -> Result<(), Pause> {
         self.check_output(context)?;
         if !self.may_spend(context) {
+            self.value_bytes = context.slots.get(ticket).deferred_bytes;
             return Err(Pause::Memory);
         }
 

@@ -396,3 +396,25 @@ fn a_large_value_arrives_whole_however_much_of_it_the_outlet_takes() {
         );
     }
 }
+
+#[test]
+fn small_commands_that_rewrite_a_large_item_take_many_turns() {
+    let (mut context, mut backend) = (context(Policy::default()), Remote::new(false, 0));
+    let mut session = Session::new(0, None, &context);
+    let set = format!("set k 0 0 400000 noreply\r\n{}\r\n", " ".repeat(400_000));
+    turn(&mut session, set.as_bytes(), &mut backend, &mut context);
+
+    for command in [
+        "append k 0 0 0 noreply\r\n\r\n",
+        "md k I q\r\n",
+        "incr k 1 noreply\r\n",
+    ] {
+        let input = command.repeat(1000);
+        let taken_bytes = turn(&mut session, input.as_bytes(), &mut backend, &mut context);
+        assert!(
+            (1..=20).contains(&(taken_bytes / command.len())),
+            "{command}"
+        );
+        assert_eq!(session.pause, Pause::Turn);
+    }
+}

@@ -6,11 +6,11 @@
 use std::fmt::{self, Write};
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use slab::Slab;
 
 use crate::protocol::{Command, Item, Reply, Request, Status, Store, StoreMode, Topics, escape};
+use crate::wall_clock;
 
 const MAX_WATCHERS: usize = 20;
 const MAX_BACKLOG_BYTES: usize = 256 << 10;
@@ -94,9 +94,7 @@ impl Watchers {
         if !self.topics().contains(topic) {
             return;
         }
-        let now = SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default();
+        let now = wall_clock::since_epoch();
         let event = event.to_string();
 
         let mut log = self.lock();

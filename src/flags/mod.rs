@@ -100,6 +100,9 @@ impl CommonArgs {
         if endpoints.iter().any(|endpoint| endpoint.tagged) {
             notices.push("a tag in -l has no effect: only memcached's Lua proxy reads it".into());
         }
+        if self.unix_socket.is_some() && self.port.is_some_and(|port| port.number().is_some()) {
+            notices.push("-p has no effect: -s turns the network off".into());
+        }
         let port = self.port.map_or(Some(DEFAULT_PORT), |port| port.number());
         let config = listen::Config {
             endpoints,

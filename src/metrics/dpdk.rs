@@ -25,11 +25,14 @@ impl Scrape {
             let help = "Whether the port's link is up.";
             self.gauge("mica_dpdk_link_up", help, labels, port.link_up.into());
             let (name, help) = (
-                "mica_dpdk_nic_received_total",
+                "mica_dpdk_nic_frames_received_total",
                 "Frames that the NIC took in.",
             );
             self.counter(name, help, labels, port.received);
-            let (name, help) = ("mica_dpdk_nic_sent_total", "Frames that the NIC sent.");
+            let (name, help) = (
+                "mica_dpdk_nic_frames_sent_total",
+                "Frames that the NIC sent.",
+            );
             self.counter(name, help, labels, port.sent);
             self.dropped("nic", "receive_full", port.missed);
             self.dropped("nic", "receive_error", port.receive_errors);

@@ -146,7 +146,7 @@ fn a_histograms_buckets_are_cumulative() {
 fn drops_add_up_over_cores_and_other_counts_stay_apart() {
     let counters = udp::Counters::default();
     counters.dropped_send_full.add(2);
-    counters.sent.add(5);
+    counters.datagrams_sent.add(5);
     let mut scrape = Scrape::new("test");
     for core in 0..2 {
         scrape.counters("udp", &[("core", &core)], counters.entries());
@@ -155,5 +155,5 @@ fn drops_add_up_over_cores_and_other_counts_stay_apart() {
     assert!(
         samples.contains(&r#"mica_dropped_packets_total{layer="udp",reason="send_full"} 4"#.into())
     );
-    assert!(samples.contains(&r#"mica_udp_sent_total{core="1"} 5"#.into()));
+    assert!(samples.contains(&r#"mica_udp_datagrams_sent_total{core="1"} 5"#.into()));
 }

@@ -132,7 +132,7 @@ pub enum Unreadable {
 
 impl<'a> ToServer<'a> {
     /// Reads a datagram as its tag and message.
-    #[inline]
+    #[inline(always)]
     pub fn parse(datagram: &'a [u8]) -> Result<(u16, Self), Unreadable> {
         parse(datagram, |frame, input| {
             Some(match frame.kind {
@@ -160,7 +160,7 @@ impl<'a> ToServer<'a> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn encode(&self, tag: u16, out: &mut Vec<u8>) {
         match *self {
             Self::Lookup {
@@ -201,7 +201,7 @@ impl<'a> ToServer<'a> {
 
 impl<'a> ToClient<'a> {
     /// Reads a datagram as its tag and message.
-    #[inline]
+    #[inline(always)]
     pub fn parse(datagram: &'a [u8]) -> Result<(u16, Self), Unreadable> {
         parse(datagram, |frame, input| {
             Some(match frame.kind {
@@ -243,7 +243,7 @@ impl<'a> ToClient<'a> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn encode(&self, tag: u16, out: &mut Vec<u8>) {
         match *self {
             Self::Part(part) => {
@@ -350,7 +350,7 @@ impl Frame {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn parse<'a, M>(
     mut input: &'a [u8],
     message: impl FnOnce(Frame, &mut &'a [u8]) -> Option<M>,
@@ -376,7 +376,7 @@ fn put<const N: usize>(frame: Frame, fields: [u64; N], out: &mut Vec<u8>) {
     out.extend(fields.map(u64::to_be_bytes).as_flattened());
 }
 
-#[inline]
+#[inline(always)]
 fn put_stream(frame: Frame, token: u64, exchange: u64, last: u32, bytes: &[u8], out: &mut Vec<u8>) {
     let mut header = [0; STREAM_HEADER_BYTES];
     header[..8].copy_from_slice(&frame.to_bytes());

@@ -29,6 +29,10 @@ impl Entry {
     pub(super) fn member(&self, placement: Placement, host: &str, address: SocketAddr) -> Member {
         Member {
             name: self.name(placement, host),
+            server: match host.contains(':') {
+                true => format!("[{host}]:{}", self.port),
+                false => format!("{host}:{}", self.port),
+            },
             address,
             weight: self.weight.map_or(1, NonZeroU32::get),
         }

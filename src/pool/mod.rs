@@ -18,6 +18,8 @@ pub use source::{MAX_MEMBERS, Source, SourceError};
 pub struct Member {
     /// What placement hashes. A node that keeps its name keeps its keys.
     pub name: String,
+    /// `HOST:PORT` as the user wrote it, or the address if it was found by a name's lookup.
+    pub server: String,
     /// The node's directory port, or a stand-in while its host has no address.
     pub address: SocketAddr,
     /// At least one.
@@ -40,6 +42,7 @@ impl From<SocketAddr> for Member {
     fn from(address: SocketAddr) -> Self {
         Self {
             name: address.to_string(),
+            server: address.to_string(),
             address,
             weight: 1,
         }

@@ -123,8 +123,16 @@ impl Contest {
         // "name-key", with the key written once and each name laid in front of it.
         let mut label = [b'-'; MAX_NAME_BYTES + 1 + MAX_KEY_BYTES];
         let key = &key[..key.len().min(MAX_KEY_BYTES)];
-        let end = MAX_NAME_BYTES + 1 + key.len();
-        label[MAX_NAME_BYTES + 1..end].copy_from_slice(key);
+        let mut end = MAX_NAME_BYTES + 1;
+        let mut put = |byte| {
+            label[end] = byte;
+            end += 1;
+        };
+        match str::from_utf8(key) {
+            // pymemcache hashes a string, and takes the low byte of each character.
+            Ok(text) => text.chars().for_each(|character| put(character as u8)),
+            Err(_) => key.iter().copied().for_each(put),
+        }
 
         let mut best = (0, f64::NEG_INFINITY);
         for (index, member) in &self.entrants {

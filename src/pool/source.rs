@@ -94,7 +94,11 @@ impl Source {
         }
         for entry in &self.dns {
             let member = |at: SocketAddr| entry.member(self.placement, &at.ip().to_string(), at);
-            members.extend(find(entry)?.into_iter().map(member));
+            for address in find(entry)? {
+                if members.iter().all(|known| known.address != address) {
+                    members.push(member(address));
+                }
+            }
         }
         let mut seen = Seen::default();
         for member in &members {

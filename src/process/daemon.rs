@@ -1,4 +1,4 @@
-//! Moves the process into the background, and holds the system calls that have no safe wrapper.
+//! Moves the process into the background.
 //!
 //! The parent stays until the daemon serves, so start-up errors reach the terminal and the exit
 //! status tells the truth.
@@ -8,7 +8,6 @@
 use std::fs::{self, File};
 use std::io::{self, PipeWriter, Read, Write};
 
-use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use nix::unistd::{self, ForkResult};
 
 use super::{Config, Context};
@@ -48,28 +47,13 @@ impl Daemon {
         let null = null.context("cannot open /dev/null")?;
         unistd::dup2_stdin(&null)?;
         unistd::dup2_stdout(&null)?;
-        if config.verbosity == 0 {
+        // A terminal or a pipe must be let go, but a file was asked for.
+        if config.verbosity == 0 && !fs::metadata("/proc/self/fd/2").is_ok_and(|log| log.is_file())
+        {
             unistd::dup2_stderr(&null)?;
         }
         // A parent that was killed meanwhile is no reason to stop serving.
         let _ = self.parent.write_all(&[1]);
         Ok(())
     }
-}
-
-/// Keeps every page in memory from the moment that it is first touched.
-pub fn lock_memory() -> io::Result<()> {
-    let (limit, _) = getrlimit(Resource::RLIMIT_MEMLOCK)?;
-    // Under a finite limit, locking future mappings would make allocations fail while serving.
-    let future = match limit {
-        RLIM_INFINITY => libc::MCL_FUTURE,
-        _ => 0,
-    };
-    // SAFETY: the call takes no pointer and changes no memory's content.
-    let result = unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_ONFAULT | future) };
-    nix::errno::Errno::result(result)?;
-    if future == 0 {
-        log::warn!("-k: memory mapped from now on is not locked; that needs `ulimit -l unlimited`");
-    }
-    Ok(())
 }

@@ -1,7 +1,8 @@
-//! Raises resource limits while the process still has the privilege to.
+//! Raises resource limits and locks memory, while the process still has the privilege to.
 
 use std::io;
 
+use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 
 use super::Config;
@@ -34,4 +35,21 @@ fn raise_towards(resource: Resource, wanted: u64) -> io::Result<u64> {
     }
     setrlimit(resource, hard, hard)?;
     Ok(hard)
+}
+
+/// Keeps every page in memory from the moment that it is first touched.
+pub fn lock_memory() -> io::Result<()> {
+    let (limit, _) = getrlimit(Resource::RLIMIT_MEMLOCK)?;
+    // Under a finite limit, locking future mappings would make allocations fail while serving.
+    let future = match limit {
+        RLIM_INFINITY => MlockAllFlags::MCL_FUTURE,
+        _ => MlockAllFlags::empty(),
+    };
+    mlockall(
+        MlockAllFlags::MCL_CURRENT | MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT) | future,
+    )?;
+    if future.is_empty() {
+        log::warn!("-k: memory mapped from now on is not locked; that needs `ulimit -l unlimited`");
+    }
+    Ok(())
 }

@@ -9,6 +9,7 @@ pub mod cpus;
 mod daemon;
 mod limits;
 pub mod logs;
+mod panics;
 mod systemd;
 pub mod text_file;
 
@@ -61,7 +62,7 @@ impl Process {
     /// the process, and signals wait for [`Self::wait`].
     pub fn start(config: &Config) -> io::Result<Self> {
         logs::start(config.verbosity);
-        abort_on_panic();
+        panics::abort_on_any();
         let user = find_user(config.user.as_deref())?;
         limits::raise(config)?;
         Ok(Self {
@@ -100,7 +101,7 @@ impl Process {
     /// Tells whoever started us, be it systemd or the parent of a daemon, that we serve.
     pub fn ready(&mut self) -> io::Result<()> {
         if self.config.lock_memory
-            && let Err(error) = daemon::lock_memory()
+            && let Err(error) = limits::lock_memory()
         {
             warn!("-k: cannot lock memory, so it may be swapped ({error}); raise `ulimit -l`");
         }
@@ -156,16 +157,6 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
             io::Error::new(error.kind(), format!("{attempt}: {error}"))
         })
     }
-}
-
-/// A thread that unwound alone would leave its partitions locked or unserved.
-fn abort_on_panic() {
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        log::error!("stopping at once: the panic above is a bug in mica");
-        std::process::abort();
-    }));
 }
 
 fn find_user(name: Option<&str>) -> io::Result<Option<User>> {

@@ -24,6 +24,11 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// A copy of the value, which is empty if there is none.
+    pub fn to_vec(&self) -> Vec<u8> {
+        self.value.map(|value| value.to_vec()).unwrap_or_default()
+    }
+
     /// A successful control's reply.
     pub fn payload(payload: &'a [u8]) -> Self {
         Self {

@@ -43,7 +43,7 @@ impl<'a> Request<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command<'a> {
     /// Reads an item's value, flags and CAS. The reply's other [`Item`](super::Item) fields are
-    /// unspecified.
+    /// left empty.
     Get,
     Fetch(Fetch),
     Store(Store<'a>),
@@ -57,7 +57,7 @@ impl Command<'_> {
     #[inline]
     pub fn writes(&self) -> bool {
         match self {
-            Self::Get => false,
+            Self::Get | Self::Control(Control::Stats(_) | Control::Dump(_)) => false,
             Self::Fetch(fetch) => fetch.touch.is_some() || fetch.vivify.is_some() || fetch.lease,
             _ => true,
         }

@@ -15,6 +15,8 @@ const MAX_BODY_BYTES: usize = MAX_DATAGRAM_BYTES - HEADER_BYTES;
 pub const TOO_LARGE: &[u8] = b"SERVER_ERROR the reply is too large for UDP\r\n";
 pub const NO_MEMORY: &[u8] = b"SERVER_ERROR out of memory writing get response\r\n";
 
+pub const NO_WATCH: &[u8] = b"CLIENT_ERROR watch needs a connection\r\n";
+
 /// A request's id and commands. `None` unless the datagram is a whole request.
 pub fn parse(payload: &[u8]) -> Option<(u16, &[u8])> {
     match payload {

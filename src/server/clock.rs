@@ -1,8 +1,9 @@
 //! Reads the time for the engine, which has no clock.
 
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use crate::engine::Now;
+use crate::wall_clock;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
@@ -12,7 +13,7 @@ pub struct Clock {
 impl Clock {
     /// Uptime's seconds turn over with the wall clock's, so an absolute expiry is met exactly.
     pub fn start() -> Self {
-        let into_second = Duration::from_nanos(wall_clock().subsec_nanos().into());
+        let into_second = Duration::from_nanos(wall_clock::since_epoch().subsec_nanos().into());
         let now = Instant::now();
         Self {
             start: now.checked_sub(into_second).unwrap_or(now),
@@ -23,14 +24,7 @@ impl Clock {
     pub fn at(&self, now: Instant) -> Now {
         Now {
             uptime_seconds: (now - self.start).as_secs() as u32,
-            unix_seconds: wall_clock().as_secs(),
+            unix_seconds: wall_clock::since_epoch().as_secs(),
         }
     }
-}
-
-#[inline]
-fn wall_clock() -> Duration {
-    SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default()
 }

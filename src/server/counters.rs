@@ -11,7 +11,7 @@ counters! {
         get_hits,
         /// Keys that were read and not found.
         get_misses,
-        /// Storage commands.
+        /// Storage commands but those in the three `cas` counts, which `stats` adds.
         cmd_set,
         /// Flush commands.
         cmd_flush,
@@ -49,12 +49,12 @@ counters! {
         requests,
         /// Turns of the core's loop that ran requests.
         bursts,
-        /// The time that those turns took, estimated from a sample.
+        /// The time that the core has worked, estimated from a sample of its turns.
         busy_nanoseconds,
         /// Stock clients' requests that the core handed to their partitions' owners.
         handoffs,
         /// Stock UDP datagrams dropped because their senders are not allowed.
-        udp_denied,
+        udp_not_allowed,
     }
 }
 
@@ -65,7 +65,7 @@ pub struct CoreCounters {
     pub load: Load,
     /// How many requests each burst ran.
     pub burst_requests: Histogram,
-    /// For a sample of bursts, the time from waking to the last reply being sent.
+    /// For a sample of bursts, the time from waking to the end of the turn.
     pub burst_microseconds: Histogram,
 }
 
@@ -90,16 +90,15 @@ impl Commands {
             // `me` only looks.
             Command::Fetch(fetch) if fetch.peek && !fetch.lease => {}
             Command::Fetch(_) => outcome(&self.get_hits, &self.get_misses),
-            Command::Store(store) => {
-                self.cmd_set.increment();
-                match reply.status {
-                    _ if store.mode != StoreMode::Set || store.compare_cas.is_none() => {}
-                    Status::Ok => self.cas_hits.increment(),
-                    Status::NotFound => self.cas_misses.increment(),
-                    Status::Exists => self.cas_badval.increment(),
-                    _ => {}
+            Command::Store(store) => match reply.status {
+                _ if store.mode != StoreMode::Set || store.compare_cas.is_none() => {
+                    self.cmd_set.increment()
                 }
-            }
+                Status::Ok => self.cas_hits.increment(),
+                Status::NotFound => self.cas_misses.increment(),
+                Status::Exists => self.cas_badval.increment(),
+                _ => self.cmd_set.increment(),
+            },
             Command::Delete(_) => outcome(&self.delete_hits, &self.delete_misses),
             Command::Arithmetic(arithmetic) => {
                 let (hits, misses) = match arithmetic.direction {

@@ -18,8 +18,10 @@ impl Source for Weak<Shared> {
         shared.put_stats(StatsGroup::General, &mut payload);
         shared.put_stats(StatsGroup::Slabs, &mut payload);
         scrape.memcached(&payload);
-        let refused = shared.front.counters().map(|core| core.udp_dropped.get());
-        scrape.dropped("stock_udp", "refused", refused.sum());
+        for core in shared.front.counters() {
+            scrape.dropped("stock_udp", "malformed", core.udp_malformed.get());
+            scrape.dropped("stock_udp", "sessions_full", core.udp_sessions_full.get());
+        }
 
         store(scrape, &shared.engine.stats());
         cores(scrape, &shared);
@@ -77,13 +79,13 @@ fn cores(scrape: &mut Scrape, shared: &Shared) {
     for (core, counters) in shared.counters.iter().enumerate() {
         let (labels, load): (Labels, _) = (&[("core", &core)], &counters.load);
         let busy_seconds = load.busy_nanoseconds.get() as f64 / 1e9;
-        let help = "Time spent on bursts of requests, estimated from a sample.";
+        let help = "Time that the core has worked, estimated from a sample.";
         scrape.seconds("mica_core_busy_seconds_total", help, labels, busy_seconds);
         let counts = load
             .entries()
             .filter(|entry| matches!(entry.name, "requests" | "bursts" | "handoffs"));
         scrape.counters("core", labels, counts);
-        scrape.dropped("stock_udp", "not_allowed", load.udp_denied.get());
+        scrape.dropped("stock_udp", "not_allowed", load.udp_not_allowed.get());
     }
 
     let mut histogram = |name, help, of: fn(&CoreCounters) -> &Histogram, per_unit: f64| {

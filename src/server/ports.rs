@@ -8,7 +8,6 @@ use super::flags::Settings;
 use crate::net::Transport;
 use crate::net::dpdk::{self, Dpdk, UdpPort};
 use crate::net::udp::{self, Udp};
-use crate::process::Context;
 
 /// Where a free run of native ports is looked for: below the ephemeral ports.
 const FREE_PORTS: std::ops::Range<u16> = 10_000..30_000;
@@ -110,15 +109,14 @@ fn bind_native(directory: SocketAddr, sockets: &mut SocketsByCore) -> io::Result
     for (port, sockets) in (directory.port() + 1..=u16::MAX).zip(sockets) {
         let mut address = directory;
         address.set_port(port);
-        sockets.push(udp::bind(address).context(format_args!("cannot listen on udp:{address}"))?);
+        sockets.push(udp::bind(address)?);
     }
     Ok(())
 }
 
 /// Opens a port that any core may serve, and returns its address.
 fn bind_shared(address: SocketAddr, sockets: &mut SocketsByCore) -> io::Result<SocketAddr> {
-    let shared = udp::bind_shared(address, sockets.len())
-        .context(format_args!("cannot listen on udp:{address}"))?;
+    let shared = udp::bind_shared(address, sockets.len())?;
     let bound = shared[0].local_addr()?;
     for (sockets, socket) in sockets.iter_mut().zip(shared) {
         sockets.push(socket);

@@ -56,6 +56,11 @@ impl Shared {
     /// All that `stats reset` starts again.
     fn counts(&self, engine: &engine::Stats) -> Vec<Entry> {
         let mut counts = counter::totals(self.counters.iter().map(|core| core.commands.entries()));
+        // Added here, so that whoever takes them off again gets a count that never falls.
+        let cas = counts.iter().filter(|count| count.name.starts_with("cas_"));
+        let cas: u64 = cas.map(|count| count.value).sum();
+        let sets = counts.iter_mut().find(|count| count.name == "cmd_set");
+        sets.expect("it is a counter").value += cas;
         let of_engine = [
             ("total_items", engine.total_items),
             ("get_expired", engine.get_expired),
@@ -104,7 +109,7 @@ impl Shared {
             let of_dpdk = self
                 .dpdk
                 .as_ref()
-                .map(|dpdk| dpdk.cores[core].counters.handed_off.get());
+                .map(|dpdk| dpdk.cores[core].counters.handoffs.get());
             for Entry { name, value, .. } in counters.load.entries() {
                 let value = value + of_dpdk.filter(|_| name == "handoffs").unwrap_or(0);
                 put_stat(payload, format_args!("{core}:{name}"), value);

@@ -17,8 +17,8 @@ use crate::protocol::datagram::{Datagram, Outbox};
 /// How often a core that polls DPDK spends a system call on its kernel sockets.
 const KERNEL_POLL_INTERVAL: Duration = Duration::from_micros(50);
 
-/// One burst in this many is timed.
-const BURSTS_PER_SAMPLE: u64 = 16;
+/// One turn in this many is timed. It is odd, so that turns of two kinds in alternation both are.
+const TURNS_PER_SAMPLE: u64 = 17;
 
 pub struct Worker {
     /// The one to keep to, if any.
@@ -53,6 +53,7 @@ impl cores::Worker for Worker {
         let mut timeout = Some(Duration::ZERO);
         let mut now = Instant::now();
         let mut next_kernel_poll = now;
+        let mut turns: u64 = 0;
 
         while !self.shared.stopping.load(Relaxed) {
             if !polls {
@@ -62,7 +63,17 @@ impl cores::Worker for Worker {
                 next_kernel_poll = now + KERNEL_POLL_INTERVAL;
             }
             now = Instant::now();
+            let requests_before = self.service.counters.load.requests.get();
             timeout = self.turn(now, &mut outbox);
+
+            // A core that sleeps wakes only to work. One that polls mostly finds nothing.
+            let requests = self.service.counters.load.requests.get() - requests_before;
+            if requests > 0 || !polls {
+                let is_first = self.service.counters.load.bursts.get() == 0 && requests > 0;
+                let is_sampled = is_first || turns.is_multiple_of(TURNS_PER_SAMPLE);
+                self.measure(requests, is_sampled.then_some(now));
+                turns += 1;
+            }
         }
     }
 }
@@ -78,7 +89,6 @@ impl Worker {
 
     /// Returns how long the core may sleep afterwards.
     fn turn(&mut self, now: Instant, outbox: &mut Outbox) -> Option<Duration> {
-        let requests_before = self.service.counters.load.requests.get();
         self.service.begin_turn(now);
 
         let more_datagrams = self.serve_datagrams(now, outbox);
@@ -95,7 +105,6 @@ impl Worker {
         self.hand_off.flush();
         self.send(outbox);
 
-        self.measure(now, requests_before);
         let native_due = self.native.as_mut().and_then(|native| native.expire(now));
         let timeouts = [
             more_datagrams.then_some(Duration::ZERO),
@@ -131,7 +140,7 @@ impl Worker {
                     if native::is_allowed(&settings.udp_allow, datagram.route.peer.ip()) {
                         self.streams.receive(now, datagram);
                     } else {
-                        self.service.counters.load.udp_denied.increment();
+                        self.service.counters.load.udp_not_allowed.increment();
                     }
                 }
             }
@@ -144,18 +153,19 @@ impl Worker {
         }
     }
 
-    fn measure(&self, start: Instant, requests_before: u64) {
+    /// `start` is given for a turn that is in the sample.
+    fn measure(&self, requests: u64, start: Option<Instant>) {
         let counters = &self.service.counters;
-        let requests = counters.load.requests.get() - requests_before;
         if requests > 0 {
-            if counters.load.bursts.get().is_multiple_of(BURSTS_PER_SAMPLE) {
-                let nanoseconds = start.elapsed().as_nanos() as u64;
-                let busy = &counters.load.busy_nanoseconds;
-                busy.add(nanoseconds * BURSTS_PER_SAMPLE);
-                (counters.burst_microseconds).record(nanoseconds.div_ceil(1000));
-            }
             counters.load.bursts.increment();
             counters.burst_requests.record(requests);
+        }
+        if let Some(start) = start {
+            let nanoseconds = start.elapsed().as_nanos() as u64;
+            (counters.load.busy_nanoseconds).add(nanoseconds * TURNS_PER_SAMPLE);
+            if requests > 0 {
+                (counters.burst_microseconds).record(nanoseconds.div_ceil(1000));
+            }
         }
     }
 }

@@ -84,9 +84,25 @@ fn one_caller_wins_a_lease_and_the_rest_get_the_stale_value() -> Result<(), Erro
     client.compare_and_swap("key", "old", cas).wait()?;
     assert!(matches!(lease(), Lease::Fresh(item) if item.value == b"old"));
 
-    assert!(client.invalidate("key").wait()?);
+    assert!(client.invalidate("key", HOUR).wait()?);
     assert!(matches!(lease(), Lease::Won { stale: Some(_), .. }));
     assert!(matches!(lease(), Lease::Taken { stale: Some(item), .. } if item.value == b"old"));
+    Ok(())
+}
+
+#[test]
+fn a_placeholder_is_no_stale_value_and_an_abandoned_lease_lapses() -> Result<(), Error> {
+    let (_server, client) = connect(&[]);
+    let lease = || client.get_or_lease("key", HOUR).wait().unwrap();
+    assert!(matches!(lease(), Lease::Won { stale: None, .. }));
+    client.invalidate("key", HOUR).wait()?;
+    assert!(matches!(lease(), Lease::Won { stale: None, .. }));
+    assert!(matches!(lease(), Lease::Taken { stale: None, .. }));
+
+    client.set("key", "old").wait()?;
+    client.invalidate("key", Duration::from_secs(1)).wait()?;
+    assert!(matches!(lease(), Lease::Won { .. }));
+    crate::eventually(|| matches!(lease(), Lease::Won { stale: None, .. }));
     Ok(())
 }
 

@@ -130,6 +130,21 @@ fn a_silent_node_is_waited_for_until_the_node_timeout() {
 }
 
 #[test]
+fn a_backlog_for_a_silent_node_holds_up_no_other_node() {
+    let (silent, (_server, address)) = (UdpSocket::bind("127.0.0.1:0").unwrap(), start(&[]));
+    let pool = builder()
+        .server(silent.local_addr().unwrap())
+        .server(address);
+    let client = pool.node_timeout(Duration::from_secs(60)).build().unwrap();
+    let _writes: Vec<_> = (0..200)
+        .map(|key| client.set([key], vec![0; 1_000_000]))
+        .collect();
+
+    let direct = builder().server(address).build().unwrap();
+    eventually(|| (170..200).any(|key| direct.get([key]).wait().unwrap().is_some()));
+}
+
+#[test]
 fn get_many_fails_as_a_whole_if_one_key_does() {
     let (_server, client) = connect(&[]);
     assert_eq!(client.get_many(["a", ""]).wait(), Err(Error::InvalidKey));

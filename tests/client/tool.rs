@@ -110,3 +110,25 @@ fn completions_and_the_man_page_reach_the_deepest_flags() {
         assert!(String::from_utf8_lossy(&mica(words, b"").stdout).contains(flag));
     }
 }
+
+#[test]
+fn a_closed_output_neither_stops_a_delete_nor_hides_a_miss() {
+    let (_server, address) = start(&[]);
+    let client = crate::builder().server(address).build().unwrap();
+    client.set("last", "x").wait().unwrap();
+    let (_, closed) = std::io::pipe().unwrap();
+    let mut delete = std::process::Command::new(env!("CARGO_BIN_EXE_mica"));
+    delete.args([
+        "--server",
+        &address.to_string(),
+        "--json",
+        "delete",
+        "absent",
+        "last",
+    ]);
+    assert_eq!(
+        delete.stdout(closed).output().unwrap().status.code(),
+        Some(1)
+    );
+    assert_eq!(client.get("last").wait(), Ok(None));
+}

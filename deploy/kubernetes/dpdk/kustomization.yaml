@@ -12,5 +12,6 @@ patches:
   - path: server.yaml
   - path: proxy.yaml
 images:
+  # If the base has a newName, that is the name to give here.
   - name: mica
     newTag: 0.1.0-dpdk

@@ -275,10 +275,15 @@ impl Region {
 fn reserve(config: &Config, regions: usize) -> io::Result<(Arena, usize)> {
     let first_bytes = config.memory_bytes;
     let overdraft_bytes = 2 * config.max_item_bytes + (2 + regions) * HUGE_PAGE_BYTES;
-    if config.reserved_huge_pages
-        && let Ok(arena) = Arena::reserved(first_bytes + overdraft_bytes)
-    {
-        return Ok((arena, first_bytes));
+    if config.reserved_huge_pages {
+        let bytes = first_bytes + overdraft_bytes;
+        match Arena::reserved(bytes) {
+            Ok(arena) => return Ok((arena, first_bytes)),
+            Err(error) => log::warn!(
+                "-L has no effect: it needs {} free pages in vm.nr_hugepages ({error})",
+                bytes.div_ceil(HUGE_PAGE_BYTES)
+            ),
+        }
     }
     // Address space is free, unless `ulimit -v` or strict overcommit says otherwise.
     let most_bytes = MAX_GROWTH * first_bytes;

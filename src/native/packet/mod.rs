@@ -67,7 +67,7 @@ struct Parts<'a> {
 }
 
 impl<'a> Parts<'a> {
-    #[inline]
+    #[inline(always)]
     fn of(packet: &'a [u8], magic: u8) -> Option<Self> {
         let (header, mut body) = packet.split_first_chunk::<HEADER_BYTES>()?;
         if header[0] != magic || header[5] != 0 || announced_bytes(packet)? != packet.len() {

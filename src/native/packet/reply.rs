@@ -22,7 +22,7 @@ const WON: u8 = 1 << 5;
 const CREATED: u8 = 1 << 6;
 
 /// Appends `reply`.
-#[inline]
+#[inline(always)]
 pub fn encode_reply(reply: &Reply<'_>, out: &mut Vec<u8>) {
     let item = &reply.item;
     let value_bytes = reply.value.map_or(0, |value| value.len());
@@ -60,7 +60,7 @@ pub fn encode_reply(reply: &Reply<'_>, out: &mut Vec<u8>) {
 }
 
 /// Reads exactly one packet.
-#[inline]
+#[inline(always)]
 pub fn decode_reply(packet: &[u8]) -> Option<Reply<'_>> {
     let Parts {
         header,

@@ -43,7 +43,7 @@ const STATS_GROUPS: [StatsGroup; 9] = [
 const FIXED_EXTRAS_BYTES: usize = 12;
 
 /// Appends `request`. Room beyond 32 bits is sent as unlimited.
-#[inline]
+#[inline(always)]
 pub fn encode_request(request: &Request<'_>, room_bytes: usize, out: &mut Vec<u8>) {
     let room = u32::try_from(room_bytes).unwrap_or(u32::MAX);
     let mut fixed = [0; HEADER_BYTES + FIXED_EXTRAS_BYTES];
@@ -76,7 +76,7 @@ pub fn encode_request(request: &Request<'_>, room_bytes: usize, out: &mut Vec<u8
 }
 
 /// Reads exactly one packet, as a request and its room in bytes. The keyhash is not verified.
-#[inline]
+#[inline(always)]
 pub fn decode_request(packet: &[u8]) -> Option<(Request<'_>, usize)> {
     let mut parts = Parts::of(packet, MAGIC)?;
     let hash = KeyHash(u64::take(&mut parts.extras)?);

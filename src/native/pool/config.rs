@@ -1,5 +1,6 @@
 //! What a pool is told, and what it counts.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::native::{Steering, wire};
@@ -26,6 +27,12 @@ pub struct PoolConfig {
 }
 
 impl PoolConfig {
+    pub const DEFAULT_PATIENCE: Duration = Duration::from_secs(1);
+
+    /// What a user may choose.
+    pub const PATIENCES: RangeInclusive<Duration> =
+        Duration::from_millis(200)..=Duration::from_secs(60);
+
     /// The defaults, with a random secret.
     pub fn new(placement: Placement, max_payload_bytes: usize) -> Self {
         let datagram_bytes = usize::from(wire::datagram_bytes(max_payload_bytes));
@@ -35,7 +42,7 @@ impl PoolConfig {
             max_payload_bytes,
             window_datagrams: (DEFAULT_WINDOW_BYTES / datagram_bytes).min(64),
             one_request_per_datagram: false,
-            patience: Duration::from_secs(1),
+            patience: Self::DEFAULT_PATIENCE,
             secret: crate::native::random_secret(),
         }
     }
@@ -62,9 +69,9 @@ crate::counters! {
         /// Requests that failed and were not applied.
         unavailable,
         /// Writes that failed and may have been applied.
-        unknown,
+        unknown_outcomes,
         /// Datagrams of requests or credit sent for the first time.
-        datagrams,
+        datagrams_sent,
         /// Datagrams sent again.
         retransmissions,
         /// Reply datagrams that had been received before.

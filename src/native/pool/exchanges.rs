@@ -130,7 +130,7 @@ impl Exchanges {
                 parts: 0,
                 backlog_bytes: 0,
             });
-            link.counters.datagrams.increment();
+            link.counters.datagrams_sent.increment();
             self.send(self.flights.len() - 1, requests, route, link);
         }
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::native::byte_queue::ByteQueue;
 use crate::native::{Steering, packet, wire};
-use crate::protocol::{Command, Control, Request};
+use crate::protocol::Request;
 
 /// What travels with a request from one queue to another.
 pub struct Job<T> {
@@ -71,15 +71,10 @@ impl<T> Requests<T> {
     #[inline]
     pub fn push(&mut self, request: &Request<'_>, room_bytes: usize, job: Job<T>) {
         packet::encode_request(request, room_bytes, self.stream.tail());
-        let writes = request.command.writes()
-            && !matches!(
-                request.command,
-                Command::Control(Control::Stats(_) | Control::Dump(_))
-            );
         self.entries.push_back(Entry {
             job,
             end: self.stream.end(),
-            writes,
+            writes: request.command.writes(),
         });
     }
 

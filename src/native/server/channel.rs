@@ -10,7 +10,7 @@ use crate::native::byte_queue::ByteQueue;
 use crate::native::packet;
 use crate::native::wire::{self, Exchange, Opening, Part, ToClient};
 use crate::protocol::datagram::{Outbox, Route};
-use crate::protocol::{Command, Executor, Item, KeyHash, Reply, Status};
+use crate::protocol::{Command, Executor, KeyHash, Reply, Status};
 
 /// Requests wait while this much of the reply stream has no credit.
 const MAX_BACKLOG_BYTES: u64 = 128 << 10;
@@ -405,23 +405,7 @@ fn execute(
                 ran = false;
                 return;
             }
-            let mut reply = *reply;
-            if matches!(request.command, Command::Get) {
-                // The rest is unspecified for a Get, and would only lengthen the packet.
-                let Item {
-                    cas,
-                    flags,
-                    value_bytes,
-                    ..
-                } = reply.item;
-                reply.item = Item {
-                    cas,
-                    flags,
-                    value_bytes,
-                    ..Item::default()
-                };
-            }
-            packet::encode_reply(&reply, out);
+            packet::encode_reply(reply, out);
         },
     );
     counters.requests.add(ran.into());

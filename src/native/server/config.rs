@@ -53,7 +53,7 @@ crate::counters! {
     /// One core's counts. `open_channels` and `buffer_bytes` are gauges.
     pub struct ServerCounters {
         /// Native datagrams received.
-        datagrams,
+        datagrams_received,
         /// Native requests run.
         requests,
         /// Native requests refused as malformed, or as writes with another key's hash.

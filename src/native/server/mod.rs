@@ -75,7 +75,7 @@ impl Server {
         executor: &mut impl Executor,
         outbox: &mut Outbox,
     ) {
-        self.counters.datagrams.add(datagrams.len() as u64);
+        self.counters.datagrams_received.add(datagrams.len() as u64);
         self.burst_resends = 0;
         let mut steps = std::mem::take(&mut self.steps);
         plan(datagrams, &mut steps);

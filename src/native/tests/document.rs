@@ -168,7 +168,7 @@ impl Executor for Hello {
             cas: 1,
             flags: 7,
             value_bytes: 5,
-            ttl_seconds: Some(60),
+            ttl_seconds: (request.command != Command::Get).then_some(60),
             ..Item::default()
         };
         let value = (request.command == Command::Get).then_some(Value::Whole(b"world"));

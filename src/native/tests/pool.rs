@@ -171,10 +171,10 @@ fn a_change_of_members_disturbs_no_channel_and_loses_no_request() {
 fn requests_share_datagrams_unless_asked_not_to() {
     for (one_each, datagrams) in [(false, 3), (true, 100)] {
         let mut world = world(1, |config| config.one_request_per_datagram = one_each);
-        let before = counters(&world).datagrams.get();
+        let before = counters(&world).datagrams_sent.get();
         (0..100).for_each(|_| _ = world.submit(0, 0, None));
         world.settle();
-        assert_eq!(counters(&world).datagrams.get() - before, datagrams);
+        assert_eq!(counters(&world).datagrams_sent.get() - before, datagrams);
     }
 }
 

@@ -53,7 +53,7 @@ impl Args {
     }
 
     /// Our address, once the flags are known to make sense together.
-    pub(super) fn check(&self, cores: usize) -> Result<Ipv4Net, Error> {
+    pub fn check(&self, cores: usize) -> Result<Ipv4Net, Error> {
         let refuse = |reason: String| Err(Error(reason));
         let Some(address) = self.address else {
             return refuse("--dpdk needs --dpdk-ip ADDR/PREFIX".into());

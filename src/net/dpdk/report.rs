@@ -10,9 +10,9 @@ crate::counters! {
         /// Frames that a send queue accepted.
         frames_sent,
         /// Calls to the driver that brought at least one frame.
-        bursts,
+        polls,
         /// Datagrams that arrived on another core's behalf and were passed on.
-        handed_off,
+        handoffs,
         /// Frames with an impossible length, version or source.
         dropped_malformed,
         /// Frames with a wrong IP, UDP or ICMP checksum.
@@ -22,7 +22,7 @@ crate::counters! {
         /// Frames for another host, VLAN, protocol or UDP port.
         dropped_foreign,
         /// Datagrams lost because the core that they were for had fallen behind.
-        dropped_hand_off_full,
+        dropped_handoff_full,
         /// Frames not sent because a send queue was full or its link was down.
         dropped_send_full,
         /// Frames not sent because the pool had no buffer.
@@ -46,8 +46,6 @@ pub struct Dpdk {
 }
 
 pub struct Core {
-    /// The CPU that `attach` pins the core's thread to; the first, if the EAL was given a set.
-    pub cpu: usize,
     pub numa_node: Option<u32>,
     pub counters: Arc<Counters>,
 }

@@ -27,7 +27,7 @@ pub struct Ipv4 {
 
 impl Ipv4 {
     /// The header and its payload. Options and the frame's padding are left out.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &[u8], verified: bool) -> Result<(Self, &[u8]), Rejection> {
         let (header, _) = split_header::<HEADER_BYTES>(bytes)?;
         let header_bytes = usize::from(header[0] & 0x0f) * 4;
@@ -52,7 +52,7 @@ impl Ipv4 {
     }
 
     /// The source port, the destination port and the data of a UDP payload.
-    #[inline]
+    #[inline(always)]
     pub fn parse_udp<'a>(
         &self,
         payload: &'a [u8],

@@ -70,6 +70,20 @@ impl Client {
         self.should_read() && self.input.wants_large_buffer()
     }
 
+    /// Whether its socket could complete, without waiting for the peer, the transfer that waits
+    /// for memory.
+    pub fn is_ready_to_transfer(&mut self) -> bool {
+        let Link::Stream(socket, _) = &mut self.link else {
+            return false;
+        };
+        if self.session.pause == Pause::Memory {
+            return socket.can_send_at_once(self.session.wanted_bytes());
+        }
+        // One byte is all that a line is ever known to lack.
+        let missing_bytes = (self.session.need_bytes()).saturating_sub(self.input.bytes().len());
+        missing_bytes > 1 && socket.gather(missing_bytes)
+    }
+
     /// Whether it is the peer that holds the connection up, and not the server.
     pub fn waits_for_peer(&self) -> bool {
         self.write_blocked || (self.session.pause == Pause::Input && !self.waits_for_buffer())

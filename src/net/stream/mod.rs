@@ -8,11 +8,14 @@ mod buffers;
 mod client;
 mod doorbell;
 mod front;
+mod kernel_buffers;
 mod poller;
 mod settings;
 mod socket;
 mod stats;
 mod streams;
+#[cfg(test)]
+mod tests;
 mod timeouts;
 mod waiting;
 

@@ -1,16 +1,23 @@
 //! A non-blocking stream socket, with or without TLS.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, RawFd};
 
 use rustls::ServerConnection;
 
+use super::kernel_buffers;
 use crate::connection::Outlet;
+
+/// The most of a message that can have left the kernel for the TLS library's buffers.
+const TLS_BUFFERED_BYTES: usize = 32 << 10;
 
 #[derive(Debug)]
 pub struct Socket {
     raw: socket2::Socket,
     tls: Option<Box<ServerConnection>>,
+    /// The kernel has been told to signal only a whole message.
+    gathering: bool,
 }
 
 impl Socket {
@@ -18,6 +25,7 @@ impl Socket {
         Self {
             raw,
             tls: tls.map(Box::new),
+            gathering: false,
         }
     }
 
@@ -40,8 +48,30 @@ impl Socket {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
+    pub fn can_send_at_once(&self, bytes: usize) -> bool {
+        kernel_buffers::send_room_bytes(&self.raw).is_ok_and(|room_bytes| room_bytes >= bytes)
+    }
+
+    /// Whether so many bytes have arrived. If not, the socket signals once they have.
+    pub fn gather(&mut self, bytes: usize) -> bool {
+        let bytes = match self.tls {
+            Some(_) => bytes.saturating_sub(TLS_BUFFERED_BYTES),
+            None => bytes,
+        };
+        if !std::mem::replace(&mut self.gathering, true) {
+            // Where this fails, as where the message outgrows the buffer, it waits for the budget.
+            let _ = kernel_buffers::gather(&self.raw, bytes);
+            // Only a read makes TCP announce the larger window.
+            let _ = self.raw.peek(&mut [MaybeUninit::uninit()]);
+        }
+        kernel_buffers::received_bytes(&self.raw).is_ok_and(|arrived| arrived >= bytes)
+    }
+
     #[inline]
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if std::mem::take(&mut self.gathering) {
+            kernel_buffers::gather(&self.raw, 1)?;
+        }
         let Some(tls) = &mut self.tls else {
             return self.raw.read(buffer);
         };

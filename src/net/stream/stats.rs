@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use nix::sys::resource::{UsageWho, getrusage};
 
@@ -14,6 +13,7 @@ use crate::net::tls::ClientCertificates;
 use crate::process::logs;
 use crate::protocol::control::put_stat;
 use crate::protocol::{MEMCACHED_VERSION, escape};
+use crate::wall_clock;
 
 impl Front {
     /// The first part of `stats`.
@@ -22,13 +22,7 @@ impl Front {
 
         put("pid", &std::process::id());
         put("uptime", &self.started.elapsed().as_secs());
-        put(
-            "time",
-            &SystemTime::now()
-                .duration_since(UNIX_EPOCH)
-                .unwrap_or_default()
-                .as_secs(),
-        );
+        put("time", &wall_clock::since_epoch().as_secs());
         put("version", &MEMCACHED_VERSION);
         put("mica_version", &env!("CARGO_PKG_VERSION"));
         put("pointer_size", &usize::BITS);
@@ -81,11 +75,6 @@ impl Front {
             Address::Tcp(address) => Some(address.port()),
             Address::Unix(_) => None,
         });
-        let protocol = match listen.protocol {
-            Protocol::Auto => "auto-negotiate",
-            Protocol::Ascii => "ascii",
-            Protocol::Binary => "binary",
-        };
 
         put("maxconns", &flags.max_connections);
         put(
@@ -104,7 +93,7 @@ impl Front {
         put("num_threads", &flags.threads);
         put("reqs_per_event", &flags.requests_per_turn);
         put("tcp_backlog", &listen.backlog);
-        put("binding_protocol", &protocol);
+        put("binding_protocol", &listen.protocol);
         put("auth_enabled_sasl", &yes_no(flags.sasl));
         put(
             "auth_enabled_ascii",

@@ -95,11 +95,12 @@ impl Streams {
     pub fn receive(&mut self, now: Instant, datagram: &Datagram<'_>) {
         let counters = self.context.counters();
         counters.bytes_read.add(datagram.payload.len() as u64);
-        let request =
-            udp::parse(datagram.payload).filter(|_| self.datagram_sessions < MAX_DATAGRAM_SESSIONS);
-        let Some((request_id, commands)) = request else {
-            return counters.udp_dropped.increment();
+        let Some((request_id, commands)) = udp::parse(datagram.payload) else {
+            return counters.udp_malformed.increment();
         };
+        if self.datagram_sessions == MAX_DATAGRAM_SESSIONS {
+            return counters.udp_sessions_full.increment();
+        }
 
         let dialect = self.front.flags.listen.protocol.dialect();
         let session = Session::for_datagram(self.clients.vacant_key(), dialect, &self.context);
@@ -147,6 +148,11 @@ impl Streams {
         {
             self.waiting.turn.push(id);
         }
+        if self.context.budget.has_passes()
+            && let Some(id) = self.waiting.pass.pop_either_end()
+        {
+            self.waiting.turn.push(id);
+        }
 
         let mut group = Group::new();
         let mut group_bytes = 0;
@@ -175,12 +181,14 @@ impl Streams {
             turn,
             backend,
             memory,
+            pass,
             events,
         } = &self.waiting;
         let door = self.door.as_ref();
 
         if !turn.is_empty()
             || (!memory.is_empty() && self.context.budget.has_room())
+            || (!pass.is_empty() && self.context.budget.has_passes())
             || door.is_some_and(Door::is_busy)
         {
             Some(Duration::ZERO)
@@ -317,7 +325,8 @@ impl Streams {
             // Its sender will not wait long, and cannot be told to.
             let reply = match pause {
                 Pause::Memory => Some(udp::NO_MEMORY),
-                _ if pause == Pause::Output || client.session.is_watching() => Some(udp::TOO_LARGE),
+                Pause::Output => Some(udp::TOO_LARGE),
+                _ if client.session.is_watching() => Some(udp::NO_WATCH),
                 _ => finished.then_some(&client.session.output[..]),
             };
             if let Some(reply) = reply {
@@ -343,14 +352,26 @@ impl Streams {
         match pause {
             _ if client.write_blocked => {}
             Pause::Input if self.may_read(&client) => self.waiting.turn.push(id),
-            Pause::Input if client.should_read() => self.waiting.memory.push(id),
+            Pause::Input if client.should_read() => self.wait_for_memory(&mut client),
             Pause::Input if client.session.is_watching() => self.waiting.events.push(id),
             Pause::Output | Pause::Turn => self.waiting.turn.push(id),
             Pause::Backend => self.waiting.backend.push(id),
-            Pause::Memory => self.waiting.memory.push(id),
+            Pause::Memory => self.wait_for_memory(&mut client),
             Pause::Input | Pause::Replies | Pause::Finished => {}
         }
         self.park(client);
+    }
+
+    #[cold]
+    fn wait_for_memory(&mut self, client: &mut Client) {
+        let id = client.session.id();
+        if client.is_ready_to_transfer() {
+            if client.session.take_pass(&mut self.context) {
+                return self.waiting.turn.push(id);
+            }
+            self.waiting.pass.push(id);
+        }
+        self.waiting.memory.push(id);
     }
 
     /// Whether the client has input to read, and may have a buffer for it.

@@ -9,6 +9,8 @@ pub struct Waiting {
     pub turn: Queue,
     pub backend: Queue,
     pub memory: Queue,
+    /// Those of them that need no more than a pass.
+    pub pass: Queue,
     /// Connections that `watch`, and so are given a turn now and then.
     pub events: Queue,
 }

@@ -48,7 +48,10 @@ fn serve(address: SocketAddr, shared: bool) -> io::Result<UdpSocket> {
         Ok(socket.into())
     };
     attempt().map_err(|error: io::Error| {
-        io::Error::new(error.kind(), format!("cannot bind UDP {address}: {error}"))
+        io::Error::new(
+            error.kind(),
+            format!("cannot listen on udp:{address}: {error}"),
+        )
     })
 }
 

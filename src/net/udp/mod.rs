@@ -29,13 +29,16 @@ const BURST: usize = 32;
 const MAX_SEGMENTS: usize = 64;
 const MAX_RUN_BYTES: usize = 65_000;
 
+/// A path that refuses a run may be one peer's, so runs are tried again after so many datagrams.
+const LOWERED_DATAGRAMS: u64 = 1 << 12;
+
 crate::counters! {
     /// What one [`Udp`] has moved and lost.
     pub struct Counters {
         /// Datagrams received from the kernel.
-        received,
+        datagrams_received,
         /// Datagrams handed to the kernel.
-        sent,
+        datagrams_sent,
         /// Arrivals that the kernel dropped, mostly because a socket's buffer was full.
         dropped_receive_full,
         /// Datagrams not sent because a socket's buffer was full.
@@ -54,6 +57,8 @@ pub struct Udp {
     poller: Poller,
     /// The longest datagram that the kernel is asked to cut from a run. Zero if it cannot.
     max_segment_bytes: usize,
+    /// The count of datagrams sent at which a lowered limit ends.
+    lowered_until: Option<u64>,
     counters: Arc<Counters>,
 }
 
@@ -96,6 +101,7 @@ impl Udp {
             runs: Vec::new(),
             poller,
             max_segment_bytes: if can_segment { MAX_RUN_BYTES } else { 0 },
+            lowered_until: None,
             counters: Arc::default(),
         })
     }
@@ -128,7 +134,8 @@ impl Udp {
         Ok(self.sockets.iter().any(|socket| socket.ready))
     }
 
-    pub fn local_addresses(&self) -> impl Iterator<Item = SocketAddr> {
+    #[cfg(test)]
+    fn local_addresses(&self) -> impl Iterator<Item = SocketAddr> {
         self.sockets.iter().map(|socket| socket.address)
     }
 
@@ -176,7 +183,11 @@ impl Udp {
         match result {
             Ok(count) => {
                 let datagrams = runs[..count].iter().map(|run| run.datagrams as u64);
-                self.counters.sent.add(datagrams.sum());
+                self.counters.datagrams_sent.add(datagrams.sum());
+                let sent = self.counters.datagrams_sent.get();
+                if self.lowered_until.take_if(|until| sent >= *until).is_some() {
+                    self.max_segment_bytes = MAX_RUN_BYTES;
+                }
                 return count;
             }
             Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) => {
@@ -191,7 +202,7 @@ impl Udp {
     /// A path with a small MTU, or a device that cannot checksum, refuses a run and takes its parts.
     #[cold]
     fn send_apart(&mut self, run: &Run, bytes: &[u8]) {
-        let sent_before = self.counters.sent.get();
+        let sent_before = self.counters.datagrams_sent.get();
         for start in run.bytes.clone().step_by(run.segment_bytes) {
             let part = Run {
                 bytes: start..run.bytes.end.min(start + run.segment_bytes),
@@ -200,8 +211,9 @@ impl Udp {
             };
             self.send_some(&[part], bytes);
         }
-        if self.counters.sent.get() - sent_before == run.datagrams as u64 {
+        if self.counters.datagrams_sent.get() - sent_before == run.datagrams as u64 {
             self.max_segment_bytes = self.max_segment_bytes.min(run.segment_bytes - 1);
+            self.lowered_until = Some(sent_before + LOWERED_DATAGRAMS);
         }
     }
 }
@@ -282,7 +294,7 @@ impl Socket {
                 link: 0,
             };
             for payload in message.datagrams() {
-                counters.received.increment();
+                counters.datagrams_received.increment();
                 burst[count] = Datagram { route, payload };
                 count += 1;
                 if count == BURST {

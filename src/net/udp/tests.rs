@@ -63,7 +63,10 @@ fn datagrams_keep_their_bounds_and_order_in_both_families() {
         assert_eq!(payloads(&replies), payloads(&sent));
         assert!(replies.iter().all(|(r, _)| r.peer == bound[round % 2]));
     }
-    assert_eq!(client.counters.sent.get(), client.counters.received.get());
+    assert_eq!(
+        client.counters.datagrams_sent.get(),
+        client.counters.datagrams_received.get()
+    );
 }
 
 #[test]
@@ -160,5 +163,5 @@ fn what_overflows_a_socket_is_counted() {
 
     let dropped = server.counters.dropped_receive_full.get();
     assert!(dropped > 0);
-    assert_eq!(dropped + server.counters.received.get(), 51);
+    assert_eq!(dropped + server.counters.datagrams_received.get(), 51);
 }

@@ -37,7 +37,7 @@ impl Style {
 
     pub(in crate::protocol) fn reply(&self, key: &[u8], reply: &Reply<'_>, out: &mut Vec<u8>) {
         let cas = reply.item.cas;
-        let payload = || reply.value.map(|value| value.to_vec()).unwrap_or_default();
+        let payload = || reply.to_vec();
 
         match (self.operation, reply.status) {
             (Operation::Get { with_key } | Operation::GetAndTouch { with_key }, _) => {

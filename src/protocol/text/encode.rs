@@ -99,7 +99,7 @@ fn put_value(key: &[u8], reply: &Reply<'_>, with_cas: bool, out: &mut Vec<u8>) {
 }
 
 fn put_outcome(shape: Shape, reply: &Reply<'_>, out: &mut Vec<u8>) {
-    let payload = || reply.value.map(|value| value.to_vec()).unwrap_or_default();
+    let payload = || reply.to_vec();
 
     let line = match (shape, reply.status) {
         (Shape::Deleted, Status::Ok) => "DELETED",

@@ -130,6 +130,20 @@ fn check_udp(args: &Args, common: &mut Common, udp_port: Option<u16>) -> Result<
             ));
         }
     }
+    if args.dpdk.requested() {
+        args.dpdk
+            .check(common.threads)
+            .map_err(|error| error.to_string())?;
+        if args.native_allow.is_empty() {
+            let notice = "whatever -l says, anyone on DPDK's network can read and write; \
+                --native-allow CIDR narrows that";
+            common.notices.push(notice.into());
+        }
+        if args.dpdk.gateway.is_some() {
+            let notice = "--dpdk-gateway has no effect: a reply takes its request's way back";
+            common.notices.push(notice.into());
+        }
+    }
     let open = udp_port.or(args.native_port).is_some();
     let guarded = common.users.is_some() || common.tls.is_some();
     match (open, args.native_allow.is_empty()) {

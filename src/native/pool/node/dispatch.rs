@@ -73,7 +73,7 @@ impl<T> Node<T> {
     fn fail(&self, job: Job<T>, status: Status, shared: &mut Shared<T>) {
         match status {
             Status::Unavailable => self.counters.unavailable.increment(),
-            Status::Unknown => self.counters.unknown.increment(),
+            Status::Unknown => self.counters.unknown_outcomes.increment(),
             _ => {}
         }
         shared.failed.push((job.ticket, status));

@@ -60,7 +60,6 @@ pub fn start(
     let queues = (0..cores).map(|core| Queue::new(core, &network, &running));
     let queues: Vec<Queue> = queues.collect();
     let cores = queues.iter().zip(&network.cpus).map(|(queue, cpu)| Core {
-        cpu: cpu.first(),
         numa_node: Some(cpu.numa_node),
         counters: queue.counters(),
     });

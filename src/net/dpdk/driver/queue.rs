@@ -47,7 +47,7 @@ impl Queue {
     fn sort(&mut self, port: usize) {
         let (network, counters) = (&*self.network, &*self.counters);
         let host = &network.ports[port].host;
-        counters.bursts.increment();
+        counters.polls.increment();
         counters.frames_received.add(self.frames.len() as u64);
 
         for buffer in self.frames.drain(..) {
@@ -94,8 +94,8 @@ impl Queue {
             };
             match ours[index].core {
                 Some(owner) if owner != self.core => match network.hand_offs[owner].push(arrival) {
-                    Ok(()) => counters.handed_off.increment(),
-                    Err(_) => counters.dropped_hand_off_full.increment(),
+                    Ok(()) => counters.handoffs.increment(),
+                    Err(_) => counters.dropped_handoff_full.increment(),
                 },
                 _ => self.arrivals.push(arrival),
             }

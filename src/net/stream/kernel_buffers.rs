@@ -1,0 +1,43 @@
+//! What the kernel holds for a stream socket, in each direction.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::AsRawFd;
+
+use libc::c_int;
+use socket2::Socket;
+
+/// How much a write would take at once, with an allowance for the kernel's own overhead.
+pub fn send_room_bytes(socket: &Socket) -> io::Result<usize> {
+    let unsent_bytes = queued_bytes(socket, libc::TIOCOUTQ)?;
+    Ok((socket.send_buffer_size()? / 8 * 7).saturating_sub(unsent_bytes))
+}
+
+pub fn received_bytes(socket: &Socket) -> io::Result<usize> {
+    queued_bytes(socket, libc::FIONREAD)
+}
+
+/// Has TCP gather so many bytes before it signals any, in a larger buffer if it needs one.
+pub fn gather(socket: &Socket, bytes: usize) -> io::Result<()> {
+    let bytes = c_int::try_from(bytes).unwrap_or(c_int::MAX);
+    // SAFETY: the option is one `int`, which the kernel reads during the call.
+    let status = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_RCVLOWAT,
+            (&raw const bytes).cast(),
+            size_of::<c_int>() as libc::socklen_t,
+        )
+    };
+    nix::errno::Errno::result(status)?;
+    Ok(())
+}
+
+fn queued_bytes(socket: &Socket, request: libc::Ioctl) -> io::Result<usize> {
+    let mut bytes: c_int = 0;
+    // SAFETY: both requests that this module makes write one `int`.
+    nix::errno::Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), request, &raw mut bytes) })?;
+    Ok(bytes as usize)
+}
