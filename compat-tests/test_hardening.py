@@ -142,9 +142,10 @@ def test_uploads_that_trickle_do_not_keep_the_buffers(server, connection):
         return answer.done()
 
     with ThreadPoolExecutor(1) as pool:
-        answer = pool.submit(connection.get, b"large")
-        wait_until(lambda: trickle_until(answer), "a large value is answered")
-    assert answer.result() == LARGE
+        # A long line is a transfer that only the budget can let in.
+        answer = pool.submit(connection.get_many, [b"absent"] * 10_000 + [b"large"])
+        wait_until(lambda: trickle_until(answer), "a long line is answered")
+    assert answer.result() == [(b"large", LARGE)]
     assert connection.stat("stall_kicks") > 0
 
 

@@ -56,7 +56,7 @@ use queue::Queue;
 ///   [`Error::UnknownOutcome`].
 /// - A node that is down keeps its keys. They miss at once and writes to them fail at once, until
 ///   it is back; the other nodes' keys are unaffected, except that a [flush](Self::flush_all)
-///   waits for every node.
+///   waits for every node, and that all of them share the limit of [`Error::Backlog`].
 pub struct Client {
     shared: Arc<Shared>,
     /// Whether this is the client of a [`batch`](Self::batch), whose commands wake nobody.

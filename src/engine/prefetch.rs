@@ -47,6 +47,8 @@ impl Lookahead {
     /// Runs the first stage for a run of keys, and the second for the run before.
     #[inline(never)]
     pub fn advance(&mut self, views: &[PartitionView], secret: Secret, hashes: &[KeyHash]) {
+        // A longer run would put new keys beside the hints of old ones.
+        assert!(hashes.len() <= RUN_REQUESTS);
         let before = self.hinted.end..self.end;
         self.prefetch_buckets(views, secret, hashes);
         self.prefetch_records(views, before.clone());

@@ -41,9 +41,12 @@ impl Partition {
     #[inline(always)]
     pub fn get_hinted(&mut self, key: &[u8], hint: &Hint, room_bytes: usize) -> Option<Hit<'_>> {
         let (policy, now) = (self.policy, self.now);
+        if policy.moves_on_read() {
+            return None;
+        }
         let (_, mut item) = self.hinted(key, hint)?;
         let record = &mut item.record;
-        if record.value_bytes as usize > room_bytes || policy.moves_on_read() {
+        if record.value_bytes as usize > room_bytes {
             return None;
         }
         let (cas, flags) = (record.cas, record.flags);
@@ -76,6 +79,9 @@ impl Partition {
         else {
             return None;
         };
+        if self.index.is_versioned() {
+            return None;
+        }
         let (at, Whole { record: old, .. }) = self.hinted(key, hint)?;
         let mut record = Record {
             marks: Marks::NONE,
@@ -88,7 +94,6 @@ impl Partition {
         };
         if !item_fits(key.len(), value.len(), flags, self.max_item_bytes)
             || record.words() != old.words()
-            || self.index.is_versioned()
             || !self.may_update_in_place(at)
         {
             return None;

@@ -67,7 +67,13 @@ impl Input {
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, length);
         }
-        &mut self.buffer[self.end..]
+
+        // A large buffer can be given back only if little of the next message is in it.
+        let mut end = self.buffer.len();
+        if end > READ_BYTES && need_bytes > length + 1 {
+            end = end.min(need_bytes + SCRAP_BYTES);
+        }
+        &mut self.buffer[self.end..end]
     }
 
     #[inline]

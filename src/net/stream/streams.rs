@@ -44,7 +44,7 @@ pub struct Streams {
     pub(super) context: Context,
     batcher: Batcher,
     spares: Spares,
-    next_tick: Instant,
+    pub(super) next_tick: Instant,
     next_idle_check: Instant,
 }
 
@@ -241,6 +241,16 @@ impl Streams {
             .or_else(|| self.waiting.backend.pop())
         {
             self.waiting.turn.push(id);
+        }
+
+        // No event says that a send buffer has drained enough.
+        for id in self.waiting.memory.iter() {
+            if let Some(Some(client)) = self.clients.get_mut(id)
+                && client.session.pause == Pause::Memory
+                && client.is_ready_to_transfer()
+            {
+                self.waiting.pass.push(id);
+            }
         }
 
         let budget = &mut self.context.budget;

@@ -74,6 +74,7 @@ impl Rig {
         let started = Instant::now();
         while !is_done(&self.streams) {
             assert!(started.elapsed() < PATIENCE, "it is still waiting");
+            self.streams.next_tick = self.now;
             let timeout = self.streams.timeout(self.now).unwrap_or(PATIENCE);
             self.streams
                 .wait(Some(timeout.min(Duration::from_millis(1))), |_| {});
@@ -82,18 +83,20 @@ impl Rig {
         }
     }
 
-    /// Stores a large value and reads it back, as a client that keeps up.
+    /// Stores a large value and reads it back, both in pipelines, as a client that keeps up.
     fn assert_serves_a_newcomer(&mut self, fill: u8) {
         let mut newcomer = TcpStream::connect(self.address).unwrap();
         let newcomer = thread::spawn(move || {
-            newcomer
-                .write_all(&[&set(fill)[..], b"get k\r\n"].concat())
-                .unwrap();
-            let header = format!("STORED\r\nVALUE k 0 {VALUE_BYTES}\r\n");
-            let expected = [header.as_bytes(), &vec![fill; VALUE_BYTES], b"\r\nEND\r\n"].concat();
-            let mut answer = vec![0; expected.len()];
-            newcomer.read_exact(&mut answer).unwrap();
-            assert!(answer == expected);
+            let mut exchange = |request: &[u8], expected: &[u8]| {
+                newcomer.write_all(&request.repeat(8)).unwrap();
+                let mut answer = vec![0; 8 * expected.len()];
+                newcomer.read_exact(&mut answer).unwrap();
+                assert!(answer == expected.repeat(8));
+            };
+            exchange(&set(fill), b"STORED\r\n");
+            let header = format!("VALUE k 0 {VALUE_BYTES}\r\n");
+            let value = [header.as_bytes(), &vec![fill; VALUE_BYTES], b"\r\nEND\r\n"];
+            exchange(b"get k\r\n", &value.concat());
         });
         self.serve_until(|_| newcomer.is_finished());
         newcomer.join().unwrap();
@@ -130,7 +133,21 @@ fn clients_that_never_read_do_not_delay_a_large_value() {
 #[test]
 fn uploads_that_stall_do_not_delay_a_large_value() {
     let mut rig = Rig::new();
-    let _crowd = rig.stall(&set(b'a')[..VALUE_BYTES]);
+    let stream = set(b'a').repeat(2);
+    let _in_their_first = rig.stall(&stream[..VALUE_BYTES]);
     rig.assert_serves_a_newcomer(b'b');
+
+    let mut in_their_second = Vec::new();
+    for _ in 0..10 {
+        let mut socket = TcpStream::connect(rig.address).unwrap();
+        let sent = stream[..VALUE_BYTES + 20_000].to_vec();
+        let client = thread::spawn(move || {
+            socket.write_all(&sent).unwrap();
+            socket.read_exact(&mut [0; 8]).map(|()| socket).unwrap()
+        });
+        rig.serve_until(|_| client.is_finished());
+        in_their_second.push(client.join().unwrap());
+    }
+    rig.assert_serves_a_newcomer(b'c');
     assert!(!rig.streams.context.budget.has_room());
 }

@@ -31,6 +31,10 @@ impl Queue {
         self.ids.is_empty()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = usize> {
+        self.ids.iter().copied()
+    }
+
     #[inline]
     pub fn push(&mut self, id: usize) {
         if id >= self.present.len() {
