@@ -73,7 +73,9 @@ def test_dpdk_and_kernel_tcp_share_one_store(rig):
             assert over_dpdk.ask(b"get %s\r\n" % key) == b"VALUE %s 0 5000\r\n%s\r\nEND\r\n" % (key, value)
             assert over_dpdk.ask(b"append %s 0 0 1\r\n!\r\n" % key) == b"STORED\r\n"
             assert over_tcp.get(key) == value + b"!"
-    wait_until(lambda: node.metric("mica_dpdk_nic_frames_received_total") >= 20, "the NIC's counters are read")
+    wait_until(
+        lambda: node.metric("mica_dpdk_nic_frames_received_total") >= 20, "the NIC's counters are read"
+    )
 
 
 @pytest.mark.parametrize(
