@@ -8,6 +8,9 @@ use std::os::fd::AsRawFd;
 use libc::c_int;
 use socket2::Socket;
 
+/// The window moves by whole segments, and one that is partly read counts in full.
+const SEGMENTS_BYTES: usize = 256 << 10;
+
 /// How much a write would take at once, with an allowance for the kernel's own overhead.
 pub fn send_room_bytes(socket: &Socket) -> io::Result<usize> {
     let unsent_bytes = queued_bytes(socket, libc::TIOCOUTQ)?;
@@ -18,7 +21,13 @@ pub fn received_bytes(socket: &Socket) -> io::Result<usize> {
     queued_bytes(socket, libc::FIONREAD)
 }
 
-/// Has TCP gather so many bytes before it signals any, in a larger buffer if it needs one.
+/// Grows TCP's receive buffer for so many bytes. The kernel fits the buffer to the mark of
+/// [`gather`], which must be set afterwards, and too tightly: the window can close just short of it.
+pub fn make_room(socket: &Socket, bytes: usize) -> io::Result<()> {
+    gather(socket, 2 * bytes + SEGMENTS_BYTES)
+}
+
+/// Has TCP gather so many bytes before it signals any.
 pub fn gather(socket: &Socket, bytes: usize) -> io::Result<()> {
     let bytes = c_int::try_from(bytes).unwrap_or(c_int::MAX);
     // SAFETY: the option is one `int`, which the kernel reads during the call.

@@ -60,6 +60,7 @@ impl Socket {
         };
         if !std::mem::replace(&mut self.gathering, true) {
             // Where this fails, as where the message outgrows the buffer, it waits for the budget.
+            let _ = kernel_buffers::make_room(&self.raw, bytes);
             let _ = kernel_buffers::gather(&self.raw, bytes);
             // Only a read makes TCP announce the larger window.
             let _ = self.raw.peek(&mut [MaybeUninit::uninit()]);
