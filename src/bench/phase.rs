@@ -19,7 +19,7 @@ pub(super) struct Phase<'a> {
     work: Work<'a>,
     rng: Rng,
     pub started: Instant,
-    /// Whether another thread's phase has.
+    /// Set once any thread's phase has failed, which ends this one.
     pub has_failed: Option<&'a AtomicBool>,
     progress: &'a Progress,
     progress_shown: u64,

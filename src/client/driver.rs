@@ -172,14 +172,15 @@ impl Driver {
 
     fn admit(&mut self, now: Instant) {
         for (flight, call) in std::mem::take(&mut self.ledger.released) {
-            self.submit(now, flight, call, false);
+            let node = self.node_of(&call);
+            self.submit(now, node, flight, call, false);
         }
         for (node, mut backlog) in std::mem::take(&mut self.backlogs) {
             let first_flight = self.ledger.first_flight;
             while let Some((flight, call)) = backlog
                 .pop_front_if(|&mut (flight, _)| flight < first_flight || self.has_room_at(node))
             {
-                self.submit(now, flight, call, false);
+                self.submit(now, node, flight, call, false);
             }
             if !backlog.is_empty() {
                 self.backlogs.insert(node, backlog);
@@ -198,7 +199,7 @@ impl Driver {
             });
             let node = self.node_of(&job.call);
             if self.has_room_at(node) {
-                self.submit(now, flight, job.call, may_spread);
+                self.submit(now, node, flight, job.call, may_spread);
             } else {
                 self.backlogs
                     .entry(node)
@@ -242,7 +243,7 @@ impl Driver {
         }
     }
 
-    fn submit(&mut self, now: Instant, flight: u64, call: Call, may_spread: bool) {
+    fn submit(&mut self, now: Instant, node: usize, flight: u64, call: Call, may_spread: bool) {
         if self.ledger.flight(flight).is_none() {
             return;
         }
@@ -258,7 +259,7 @@ impl Driver {
             Claim::SpreadRead(_) => Steering::SpreadReads,
             _ => Steering::Owner,
         });
-        let (node, ticket) = (self.node_of(&call), Ticket { flight, claim });
+        let ticket = Ticket { flight, claim };
         self.pool
             .submit_to(now, node, &call.request(), usize::MAX, ticket);
         self.ledger.tickets_out += 1;

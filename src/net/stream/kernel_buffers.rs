@@ -8,6 +8,8 @@ use std::os::fd::AsRawFd;
 use libc::c_int;
 use socket2::Socket;
 
+use crate::net::udp::set_option;
+
 /// The window moves by whole segments, and one that is partly read counts in full.
 const SEGMENTS_BYTES: usize = 256 << 10;
 
@@ -30,18 +32,7 @@ pub fn make_room(socket: &Socket, bytes: usize) -> io::Result<()> {
 /// Has TCP gather so many bytes before it signals any.
 pub fn gather(socket: &Socket, bytes: usize) -> io::Result<()> {
     let bytes = c_int::try_from(bytes).unwrap_or(c_int::MAX);
-    // SAFETY: the option is one `int`, which the kernel reads during the call.
-    let status = unsafe {
-        libc::setsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_SOCKET,
-            libc::SO_RCVLOWAT,
-            (&raw const bytes).cast(),
-            size_of::<c_int>() as libc::socklen_t,
-        )
-    };
-    nix::errno::Errno::result(status)?;
-    Ok(())
+    set_option(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
 }
 
 fn queued_bytes(socket: &Socket, request: libc::Ioctl) -> io::Result<usize> {

@@ -15,6 +15,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(super) use self::system::set_option;
 pub use bind::{bind, bind_shared};
 use system::{Batch, Inbox, Poller};
 
