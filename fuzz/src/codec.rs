@@ -1,9 +1,9 @@
 //! The properties of the stock codecs: cuts change nothing, decoding always gets further, nothing
 //! runs before a login, and no key changes the shape of an answer.
 
-use mica::native::packet;
-use mica::protocol::text::Dump;
-use mica::protocol::{
+use mica_native::packet;
+use mica_protocol::text::Dump;
+use mica_protocol::{
     Action, Command, Decoder, Dialect, Item, KeyBuffer, KeyHash, MAX_KEY_BYTES, Message, Reply,
     Request, Status, Step, Style,
 };

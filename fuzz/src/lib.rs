@@ -10,7 +10,7 @@ use std::{env, fs, process};
 
 use fastrand::Rng;
 use mica::engine::{Config, Core, Engine, Now};
-use mica::protocol::{Control, Executor, Expiry, KeyHash, MAX_KEY_BYTES, Request};
+use mica_protocol::{Control, Executor, Expiry, KeyHash, MAX_KEY_BYTES, Request};
 
 pub const MAX_ITEM_BYTES: usize = 40_000;
 const MEMORY_BYTES: usize = 2 << 20;

@@ -5,8 +5,8 @@
 
 use std::path::Path;
 
-use mica::connection::users::{self, Users, UsersFile};
-use mica::process::text_file::{Error, TextFile};
+use mica_base::text_file::{Error, TextFile};
+use mica_frontend::connection::users::{self, Users, UsersFile};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Ok(file) = TextFile::decode(Path::new("users"), input) else {

@@ -2,6 +2,6 @@
 
 #![no_main]
 
-use mica::protocol::Dialect;
+use mica_protocol::Dialect;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| mica_fuzz::codec::check(input, Dialect::Binary));

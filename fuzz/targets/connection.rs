@@ -8,13 +8,15 @@ use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::sync::Arc;
 
-use mica::connection::users::{Users, UsersFile};
-use mica::connection::{Backend, Batcher, Context, Outlet, Pause, Policy, Session, Ticket, Turn};
 use mica::engine::{Config, Core};
-use mica::native::packet;
-use mica::protocol::control::DumpPage;
-use mica::protocol::{Command, Control, Executor, KeyHash, Reply, Request, Status};
+use mica_frontend::connection::users::{Users, UsersFile};
+use mica_frontend::connection::{
+    Backend, Batcher, Context, Outlet, Pause, Policy, Session, Ticket, Turn,
+};
 use mica_fuzz::{Choices, MAX_ITEM_BYTES};
+use mica_native::packet;
+use mica_protocol::control::DumpPage;
+use mica_protocol::{Command, Control, Executor, KeyHash, Reply, Request, Status};
 
 const OWNERS: usize = 3;
 
@@ -186,9 +188,9 @@ impl Remote<'_> {
         for _ in 0..self.choose(&[0, 0, 1, 2, 5, 50]) {
             let owner = self.choose(&[0, 1, 2]);
             if let Some((ticket, bytes)) = self.queues[owner].pop_front() {
-                let (request, room_bytes) = packet::decode_request(&bytes).unwrap();
+                let (request, max_value_bytes) = packet::decode_request(&bytes).unwrap();
                 let session = &mut sessions[context.connection_of(ticket)];
-                self.run(&request, room_bytes, |reply| {
+                self.run(&request, max_value_bytes, |reply| {
                     session.complete(ticket, reply, context)
                 });
             }
@@ -196,17 +198,23 @@ impl Remote<'_> {
     }
 
     /// Hides what order may change: access marks, and where a dump finds each key.
-    fn run(&mut self, request: &Request<'_>, room_bytes: usize, answer: impl FnOnce(&Reply<'_>)) {
-        self.engine.execute(request, room_bytes, |&(mut reply)| {
-            reply.item.fetched = false;
-            if !matches!(request.command, Command::Control(Control::Dump(_))) {
-                return answer(&reply);
-            }
-            let (full, mut empty) = (reply.value.unwrap().to_vec(), Vec::new());
-            let next = DumpPage::parse(&full).unwrap().next;
-            DumpPage { next, entries: &[] }.encode(&mut empty);
-            answer(&Reply::payload(&empty));
-        });
+    fn run(
+        &mut self,
+        request: &Request<'_>,
+        max_value_bytes: usize,
+        answer: impl FnOnce(&Reply<'_>),
+    ) {
+        self.engine
+            .execute(request, max_value_bytes, |&(mut reply)| {
+                reply.item.fetched = false;
+                if !matches!(request.command, Command::Control(Control::Dump(_))) {
+                    return answer(&reply);
+                }
+                let (full, mut empty) = (reply.value.unwrap().to_vec(), Vec::new());
+                let next = DumpPage::parse(&full).unwrap().next;
+                DumpPage { next, entries: &[] }.encode(&mut empty);
+                answer(&Reply::payload(&empty));
+            });
     }
 }
 
@@ -218,13 +226,13 @@ impl Executor for Remote<'_> {
     fn execute(
         &mut self,
         request: &Request<'_>,
-        room_bytes: usize,
+        max_value_bytes: usize,
         answer: impl FnOnce(&Reply<'_>),
     ) {
         // As in crew, a core owns some keys, and can often read the others.
         let reads = request.command == Command::Get && self.choose(&[true, false]);
         if self.choices.is_none() || reads || request.hash.partition(OWNERS) == 1 {
-            self.run(request, room_bytes, answer);
+            self.run(request, max_value_bytes, answer);
         } else {
             answer(&Reply::status(Status::WrongCore));
         }
@@ -232,12 +240,12 @@ impl Executor for Remote<'_> {
 }
 
 impl Backend for Remote<'_> {
-    fn forward(&mut self, request: &Request<'_>, room_bytes: usize, ticket: Ticket) -> bool {
+    fn forward(&mut self, request: &Request<'_>, max_value_bytes: usize, ticket: Ticket) -> bool {
         if self.choose(&[false, false, false, false, true]) {
             return false;
         }
         let mut bytes = Vec::new();
-        packet::encode_request(request, room_bytes, &mut bytes);
+        packet::encode_request(request, max_value_bytes, &mut bytes);
         self.queues[request.partition(OWNERS)].push_back((ticket, bytes));
         true
     }

@@ -7,7 +7,7 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use mica::net::frame::{Checksums, Hints, Host, Mac, Packet};
+use mica_transport::frame::{Checksums, Hints, Host, Mac, Packet};
 
 const ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 

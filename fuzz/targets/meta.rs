@@ -3,7 +3,7 @@
 #![no_main]
 
 use libfuzzer_sys::Corpus;
-use mica::protocol::Dialect;
+use mica_protocol::Dialect;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| -> Corpus {
     // They share a dialect with the text commands, which would crowd them out of the corpus.

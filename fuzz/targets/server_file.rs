@@ -7,8 +7,8 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use mica::pool::{Entry, Placement, Placer, Source, SourceError};
-use mica::process::text_file::TextFile;
+use mica_base::text_file::TextFile;
+use mica_native::pool::{Listing, Placement, Placer, Source, SourceError};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Ok(file) = TextFile::decode(Path::new("servers"), input) else {
@@ -19,7 +19,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     for line in file.lines() {
         let text = line.text.split('#').next().unwrap();
         let address = text.split(',').next().unwrap().trim().parse::<SocketAddr>();
-        match (text.parse::<Entry>(), address) {
+        match (text.parse::<Listing>(), address) {
             (Ok(_), Ok(address)) => addresses.push(Some(address)),
             // Resolving a host's name would send a query.
             (Ok(_), Err(_)) => return,

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::mpsc::Sender;
 use std::time::Instant;
 
-use mica::connection::{Backend, MAX_IN_FLIGHT, Ticket};
-use mica::native::Pool;
-use mica::net::stream::Front;
-use mica::pool::Member;
-use mica::protocol::control::{Cursor, DumpPage, StatsGroup};
-use mica::protocol::datagram::{Datagram, Outbox};
-use mica::protocol::{Command, Control, Executor, Reply, Request, Status};
+use mica_frontend::connection::{Backend, MAX_IN_FLIGHT, Ticket};
+use mica_frontend::stream::Front;
+use mica_native::Router;
+use mica_native::pool::Member;
+use mica_protocol::control::{Cursor, DumpPage, StatsGroup};
+use mica_protocol::datagram::{Datagram, Outbox};
+use mica_protocol::{Command, Control, Executor, Reply, Request, Status};
 use slab::Slab;
 
 use crate::stats;
@@ -22,7 +22,7 @@ const MAX_QUEUED_BYTES: usize = 16 << 20;
 const SMALL_VALUE_BYTES: usize = 1024;
 
 pub struct Nodes {
-    pool: Pool<Job>,
+    router: Router<Job>,
     gatherings: Gatherings,
     now: Instant,
     /// The pool's queued bytes, once a large value of this turn has asked.
@@ -65,11 +65,11 @@ enum Asker {
 }
 
 impl Nodes {
-    pub fn new(mut pool: Pool<Job>, members: &[Member], front: Arc<Front>) -> Self {
+    pub fn new(mut router: Router<Job>, members: &[Member], front: Arc<Front>) -> Self {
         let now = Instant::now();
-        pool.set_members(now, members);
+        router.set_members(now, members);
         Self {
-            pool,
+            router,
             gatherings: Gatherings {
                 front,
                 open: Slab::new(),
@@ -79,8 +79,8 @@ impl Nodes {
         }
     }
 
-    pub fn pool(&self) -> &Pool<Job> {
-        &self.pool
+    pub fn router(&self) -> &Router<Job> {
+        &self.router
     }
 
     pub fn begin_turn(&mut self, now: Instant) {
@@ -88,7 +88,7 @@ impl Nodes {
     }
 
     pub fn set_members(&mut self, members: &[Member]) {
-        self.pool.set_members(self.now, members);
+        self.router.set_members(self.now, members);
     }
 
     pub fn gather_stats(&mut self, group: StatsGroup, answer: Sender<Vec<u8>>) {
@@ -102,7 +102,7 @@ impl Nodes {
         datagram: &Datagram<'_>,
         mut complete: impl FnMut(Ticket, &Reply<'_>),
     ) -> bool {
-        self.pool.receive(self.now, datagram, |job, reply| {
+        self.router.receive(self.now, datagram, |job, reply| {
             self.gatherings.finish(job, reply, &mut complete)
         })
     }
@@ -113,7 +113,7 @@ impl Nodes {
         outbox: &mut Outbox,
         mut complete: impl FnMut(Ticket, &Reply<'_>),
     ) {
-        self.pool.poll(now, outbox, |job, reply| {
+        self.router.poll(now, outbox, |job, reply| {
             self.gatherings.finish(job, reply, &mut complete)
         });
     }
@@ -127,9 +127,9 @@ impl Nodes {
         let job = Job::Dump {
             ticket,
             node,
-            last: usize::from(node) + 1 >= self.pool.nodes().len(),
+            last: usize::from(node) + 1 >= self.router.nodes().len(),
         };
-        self.pool.submit_to(
+        self.router.submit_to(
             self.now,
             node.into(),
             &Request::control(control),
@@ -139,7 +139,7 @@ impl Nodes {
     }
 
     fn gather(&mut self, control: Control, asker: Asker) {
-        let nodes = self.pool.nodes().len();
+        let nodes = self.router.nodes().len();
         // An empty pool is still asked once, so that its refusal ends the gathering.
         let missing = nodes.max(1);
         let answers = vec![(Status::Unavailable, Vec::new()); nodes];
@@ -154,7 +154,7 @@ impl Nodes {
                 gathering,
                 node: node as u16,
             };
-            self.pool
+            self.router
                 .submit_to(self.now, node, &Request::control(control), usize::MAX, job);
         }
     }
@@ -162,8 +162,8 @@ impl Nodes {
     /// One node gets half of what may be in flight, so that a silent one holds up no other's keys.
     #[inline]
     fn has_its_share(&self, node: usize, is_large: bool) -> bool {
-        self.pool.nodes().len() > 1 && {
-            let (requests, bytes) = self.pool.queued_at(node);
+        self.router.nodes().len() > 1 && {
+            let (requests, bytes) = self.router.queued_at(node);
             requests >= MAX_IN_FLIGHT / 2 || (is_large && bytes >= self.max_queued_bytes() / 2)
         }
     }
@@ -176,7 +176,7 @@ impl Nodes {
         let max_bytes = self.max_queued_bytes();
         let queued_bytes = self
             .queued_bytes
-            .get_or_insert_with(|| self.pool.queued_bytes());
+            .get_or_insert_with(|| self.router.queued_bytes());
         let has_room = *queued_bytes < max_bytes;
         *queued_bytes += if has_room { value_bytes } else { 0 };
         has_room
@@ -203,7 +203,7 @@ impl Executor for Nodes {
 
 impl Backend for Nodes {
     #[inline]
-    fn forward(&mut self, request: &Request<'_>, room_bytes: usize, ticket: Ticket) -> bool {
+    fn forward(&mut self, request: &Request<'_>, max_value_bytes: usize, ticket: Ticket) -> bool {
         let value_bytes = match request.command {
             Command::Control(control) => {
                 self.control(control, ticket);
@@ -212,13 +212,13 @@ impl Backend for Nodes {
             Command::Store(store) => store.value.len(),
             _ => 0,
         };
-        let node = self.pool.node_of(request.key);
+        let node = self.router.node_of(request.key);
         let is_large = value_bytes > SMALL_VALUE_BYTES;
         if self.has_its_share(node, is_large) || (is_large && !self.has_room_for(value_bytes)) {
             return false;
         }
-        self.pool
-            .submit_to(self.now, node, request, room_bytes, Job::Keyed(ticket));
+        self.router
+            .submit_to(self.now, node, request, max_value_bytes, Job::Keyed(ticket));
         true
     }
 }
@@ -331,7 +331,7 @@ fn relay_page(reply: &Reply<'_>, node: u16, last: bool) -> Result<Vec<u8>, Statu
 #[cfg(test)]
 mod tests {
     use Status::*;
-    use mica::protocol::Expiry;
+    use mica_protocol::Expiry;
 
     use super::*;
 

@@ -4,11 +4,11 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use clap::CommandFactory;
-use mica::flags::{self, Common, CommonArgs, Stop, extended};
-use mica::native::PoolConfig;
-use mica::net::dpdk;
-use mica::net::listen::Host;
-use mica::pool::Source;
+use mica_frontend::flags::{self, Common, CommonArgs, Stop, extended};
+use mica_frontend::listen::Host;
+use mica_native::RouterConfig;
+use mica_native::pool::Source;
+use mica_transport::dpdk;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -48,7 +48,7 @@ fn node_timeout(text: &str) -> Result<Duration, &'static str> {
         .parse()
         .ok()
         .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    time.filter(|time| PoolConfig::PATIENCES.contains(time))
+    time.filter(|time| RouterConfig::PATIENCES.contains(time))
         .ok_or("it must be a number of seconds from 0.2 to 60")
 }
 
@@ -79,7 +79,7 @@ pub fn parse(words: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Set
     Ok(Settings {
         common,
         source,
-        node_timeout: node_timeout.unwrap_or(PoolConfig::DEFAULT_PATIENCE),
+        node_timeout: node_timeout.unwrap_or(RouterConfig::DEFAULT_PATIENCE),
         dpdk,
     })
 }

@@ -13,7 +13,7 @@ mod worker;
 use std::io;
 use std::process::ExitCode;
 
-use mica::process::{self, Process, Signal};
+use mica_frontend::process::{self, Process, Signal};
 
 use flags::Settings;
 use start::Proxy;

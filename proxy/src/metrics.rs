@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use mica::metrics::{Scrape, Source};
-use mica::native::NodeCounters;
-use mica::net::dpdk::Dpdk;
-use mica::net::stream::Front;
-use mica::net::udp;
-use mica::protocol::control::StatsGroup;
+use mica_frontend::metrics::{Collector, Scrape};
+use mica_frontend::stream::Front;
+use mica_native::NodeCounters;
+use mica_protocol::control::StatsGroup;
+use mica_transport::dpdk::Dpdk;
+use mica_transport::udp;
 
 use crate::worker::{Errand, Mailbox};
 
@@ -29,7 +29,7 @@ pub struct Metrics {
     pub link: Arc<Link>,
 }
 
-impl Source for Metrics {
+impl Collector for Metrics {
     fn collect(&self, scrape: &mut Scrape) {
         let groups = [StatsGroup::General, StatsGroup::Slabs];
         let payloads =

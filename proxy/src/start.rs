@@ -4,13 +4,13 @@ use std::io;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use mica::metrics::Endpoint;
-use mica::native::{Pool, PoolConfig};
-use mica::net::stream::{Front, Role};
-use mica::net::udp::Udp;
-use mica::net::{Transport, dpdk};
-use mica::pool::Follower;
-use mica::process::{Context, Process, cores};
+use mica_frontend::metrics::Exporter;
+use mica_frontend::process::{Annotate, Process, cores};
+use mica_frontend::stream::{Front, Role};
+use mica_native::pool::Follower;
+use mica_native::{Router, RouterConfig};
+use mica_transport::udp::Udp;
+use mica_transport::{Transport, dpdk};
 
 use crate::backend::Nodes;
 use crate::flags::Settings;
@@ -41,7 +41,7 @@ impl Proxy {
             .for_each(|notice| log::warn!("{notice}"));
 
         let listeners = common.listen.bind(process.user())?;
-        let endpoint = common.metrics.map(Endpoint::bind).transpose()?;
+        let endpoint = common.metrics.map(Exporter::bind).transpose()?;
         let (link, transports) = open_link(&dpdk, common.threads)?;
         common.listen.announce(&listeners, &[])?;
         let (front, streams) = Front::new(&common, Role::Proxy, listeners)?;
@@ -68,11 +68,11 @@ impl Proxy {
         };
         let parts = streams.into_iter().zip(transports).zip(errands).enumerate();
         let workers = parts.map(|(core, ((streams, transport), errands))| {
-            let config = PoolConfig {
+            let config = RouterConfig {
                 patience: node_timeout,
-                ..PoolConfig::new(placement, transport.max_payload_bytes())
+                ..RouterConfig::new(placement, transport.max_payload_bytes())
             };
-            let nodes = Nodes::new(Pool::new(config), &members, Arc::clone(&proxy.front));
+            let nodes = Nodes::new(Router::new(config), &members, Arc::clone(&proxy.front));
             Worker::new(core, streams, transport, nodes, errands)
         });
         cores::start(workers, &mut proxy.threads)?;
@@ -126,7 +126,7 @@ fn open_link(args: &dpdk::Args, threads: usize) -> io::Result<(Link, Vec<Box<dyn
     }
     let (mut counters, mut transports) = (Vec::new(), Vec::<Box<dyn Transport>>::new());
     for _ in 0..threads {
-        let udp = Udp::client().context("cannot open a UDP socket")?;
+        let udp = Udp::client().annotate("cannot open a UDP socket")?;
         counters.push(udp.counters());
         transports.push(Box::new(udp));
     }

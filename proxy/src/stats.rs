@@ -5,8 +5,8 @@
 
 use std::collections::HashMap;
 
-use mica::net::stream::Front;
-use mica::protocol::control::{StatsGroup, put_stat, stats};
+use mica_frontend::stream::Front;
+use mica_protocol::control::{StatsGroup, put_stat, stats};
 
 /// Statistics, less any class before a colon, that describe a node instead of counting something.
 const NOT_SUMMED: [&str; 3] = ["active_slabs", "chunk_size", "chunks_per_page"];

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use mica::native::{Health, NodeCounters};
-use mica::net::Transport;
-use mica::net::stream::{Doorbell, Streams};
-use mica::pool::Member;
-use mica::process::cores;
-use mica::protocol::control::StatsGroup;
-use mica::protocol::datagram::Outbox;
+use mica_frontend::process::cores;
+use mica_frontend::stream::{Doorbell, Streams};
+use mica_native::pool::Member;
+use mica_native::{Health, NodeCounters};
+use mica_protocol::control::StatsGroup;
+use mica_protocol::datagram::Outbox;
+use mica_transport::Transport;
 
 use crate::backend::Nodes;
 
@@ -159,7 +159,7 @@ impl Worker {
         let timeouts = [
             more_datagrams.then_some(Duration::ZERO),
             nodes
-                .pool()
+                .router()
                 .deadline()
                 .map(|due| due.saturating_duration_since(now)),
             streams.timeout(now),
@@ -174,7 +174,7 @@ impl Worker {
                 Errand::Members(members) => self.nodes.set_members(&members),
                 Errand::Stats(group, answer) => self.nodes.gather_stats(group, answer),
                 Errand::Report(answer) => {
-                    let nodes = self.nodes.pool().nodes();
+                    let nodes = self.nodes.router().nodes();
                     let nodes =
                         nodes.map(|node| (node.member.server.clone(), Arc::clone(node.counters)));
                     // The scrape may have stopped waiting.
@@ -202,7 +202,7 @@ impl HealthLog {
         }
         self.next_look = now + HEALTH_INTERVAL;
         let before = std::mem::take(&mut self.known);
-        for node in nodes.pool().nodes() {
+        for node in nodes.router().nodes() {
             let (address, server) = (node.member.address, &node.member.server);
             self.known.insert(address, node.health);
             match (node.health, node.directory) {

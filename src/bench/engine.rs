@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use clap::value_parser;
 use hdrhistogram::Histogram;
+use mica_protocol::{Command, Executor, KeyHash, Reply, Request, Status, Store, Value, pipeline};
 
 use super::load::within;
 use super::{Error, Keys, Popularity, Progress, Report, is_value, put_value};
 use crate::engine::{Config, Core, Engine, Eviction, IndexKind, Mode, Now};
-use crate::protocol::{Command, Executor, KeyHash, Reply, Request, Status, Store, Value, pipeline};
 
 /// The requests are drawn beforehand and replayed. So many touch far more than any cache holds.
 const MAX_DRAWN_REQUESTS: usize = 1 << 23;

@@ -1,6 +1,6 @@
 //! Keys and values that follow from an item's number, so that any answer can be checked.
 
-use crate::protocol::MAX_KEY_BYTES;
+use mica_protocol::MAX_KEY_BYTES;
 
 /// A key ends in eight letters that spell its number.
 pub const MIN_KEY_BYTES: usize = 8;
@@ -21,10 +21,6 @@ impl Keys {
         let mut prefix = b"bench:".to_vec();
         prefix.resize(key_bytes - MIN_KEY_BYTES, b'_');
         Ok(Self { prefix })
-    }
-
-    pub fn key_bytes(&self) -> usize {
-        self.prefix.len() + MIN_KEY_BYTES
     }
 
     /// What every key begins with.

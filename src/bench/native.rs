@@ -3,6 +3,13 @@
 use std::time::{Duration, Instant};
 
 use clap::value_parser;
+use mica_base::counter::Counter;
+use mica_native::pool::{Member, Placement};
+use mica_native::{NodeCounters, Router, RouterConfig, Steering};
+use mica_protocol::datagram::Outbox;
+use mica_protocol::{Command, Reply, Request, Status, Store, Value};
+use mica_transport::udp::Udp;
+use mica_transport::{Transport, dpdk};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use slab::Slab;
@@ -10,13 +17,6 @@ use slab::Slab;
 use super::load::Driver;
 use super::phase::{Order, PATIENCE, Phase};
 use super::{Error, Keys, Load, MIN_KEY_BYTES, Report, is_value, put_value};
-use crate::counter::Counter;
-use crate::native::{NodeCounters, Pool, PoolConfig, Steering};
-use crate::net::udp::Udp;
-use crate::net::{Transport, dpdk};
-use crate::pool::{Member, Placement};
-use crate::protocol::datagram::Outbox;
-use crate::protocol::{Command, Reply, Request, Status, Store, Value};
 
 /// The most that the values in flight may weigh, whatever `--depth` says: the pool copies each.
 const MAX_BYTES_IN_FLIGHT: usize = 256 << 20;
@@ -85,7 +85,7 @@ struct Generator {
     transport: Box<dyn Transport>,
     /// `None` if the transport is polled without rest.
     poll: Option<Poll>,
-    pool: Pool<Ticket>,
+    router: Router<Ticket>,
     depth: usize,
     key: Vec<u8>,
     value: Vec<u8>,
@@ -123,7 +123,7 @@ impl Generator {
                 .register(source, token, Interest::READABLE)?;
         }
 
-        let mut config = PoolConfig::new(placement, transport.max_payload_bytes());
+        let mut config = RouterConfig::new(placement, transport.max_payload_bytes());
         config.one_request_per_datagram = args.one_per_packet;
         // The default window suits full datagrams in a socket's buffer.
         if args.one_per_packet || poll.is_none() {
@@ -134,8 +134,8 @@ impl Generator {
             CoreChoice::SpreadReads => Steering::SpreadReads,
             CoreChoice::AnyCore => Steering::AnyCore,
         };
-        let mut pool = Pool::new(config);
-        pool.set_members(Instant::now(), members);
+        let mut router = Router::new(config);
+        router.set_members(Instant::now(), members);
 
         let value_bytes = args.load.value_bytes as usize;
         let mut key = Vec::new();
@@ -143,7 +143,7 @@ impl Generator {
         Ok(Self {
             transport,
             poll,
-            pool,
+            router,
             depth: (MAX_BYTES_IN_FLIGHT / value_bytes.max(1)).clamp(1, args.depth.into()),
             key,
             value: Vec::new(),
@@ -159,7 +159,10 @@ impl Generator {
     /// The requests, first datagrams and repeated datagrams so far.
     fn traffic(&self) -> [u64; 3] {
         let total = |of: fn(&NodeCounters) -> &Counter| {
-            self.pool.nodes().map(|node| of(node.counters).get()).sum()
+            self.router
+                .nodes()
+                .map(|node| of(node.counters).get())
+                .sum()
         };
         [
             total(|node| &node.requests),
@@ -189,7 +192,7 @@ impl Generator {
                 Request::new(&self.key, command),
                 Ticket { item, order: slot },
             );
-            self.pool.submit(instant, &request, usize::MAX, ticket);
+            self.router.submit(instant, &request, usize::MAX, ticket);
         }
     }
 }
@@ -202,13 +205,13 @@ impl Driver for Generator {
         loop {
             let now = phase.now();
             let instant = phase.started + Duration::from_nanos(now);
-            let (pool, answers) = (&mut self.pool, &mut self.answers);
+            let (router, answers) = (&mut self.router, &mut self.answers);
             let more = self.transport.receive_ready(&mut |datagrams| {
                 let now = phase.now();
                 for datagram in datagrams {
                     let check =
                         |ticket, reply: &Reply<'_>| answers.check(ticket, reply, phase, now);
-                    pool.receive(instant, datagram, check);
+                    router.receive(instant, datagram, check);
                 }
             });
             while self.answers.orders.len() < self.depth
@@ -216,7 +219,7 @@ impl Driver for Generator {
             {
                 self.submit(order, phase, instant);
             }
-            self.pool.poll(instant, &mut outbox, |ticket, reply| {
+            self.router.poll(instant, &mut outbox, |ticket, reply| {
                 self.answers.check(ticket, reply, phase, now);
             });
             self.transport.send(&mut outbox);
@@ -234,7 +237,7 @@ impl Driver for Generator {
                 } else {
                     phase.idle_time(now)
                 };
-                let timer = self.pool.deadline().map_or(idle, |due| due - instant);
+                let timer = self.router.deadline().map_or(idle, |due| due - instant);
                 match poll.poll(&mut events, Some(idle.min(timer))) {
                     Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
                     outcome => outcome?,

@@ -3,8 +3,9 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use mica_native::pool::SourceError;
+
 use crate::Error;
-use crate::pool::SourceError;
 
 #[derive(Debug)]
 pub enum Failure {

@@ -14,11 +14,13 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use mica_frontend::manual;
+use mica_native::RouterConfig;
+use mica_native::pool::Source;
 
-use crate::native::PoolConfig;
-use crate::pool::Source;
-use crate::{Client, manual};
 use failure::Failure;
+
+use crate::Client;
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -157,8 +159,10 @@ impl Common {
         }
         let mut builder = Client::builder().source(self.source.clone());
         if let Some(timeout) = self.timeout {
-            let patience =
-                timeout.clamp(PoolConfig::DEFAULT_PATIENCE, *PoolConfig::PATIENCES.end());
+            let patience = timeout.clamp(
+                RouterConfig::DEFAULT_PATIENCE,
+                *RouterConfig::PATIENCES.end(),
+            );
             builder = builder.timeout(timeout).node_timeout(patience);
         }
         Ok(builder.report_down_nodes(true).build()?)

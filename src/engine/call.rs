@@ -1,9 +1,10 @@
 //! One keyed request while its partition is held, and the ways in which it can end.
 
+use mica_protocol::{Item, KeyHash, Reply, Status, Value};
+
 use super::index::{Hint, Location};
 use super::partition::{Context, Partition};
 use super::record::Record;
-use crate::protocol::{Item, KeyHash, Reply, Status, Value};
 
 /// A request, and all that it may use.
 pub struct Call<'a> {

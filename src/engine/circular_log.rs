@@ -9,10 +9,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
+use mica_base::counter::Counter;
 
 use super::memory::{Budget, Space, View};
 use super::version;
-use crate::counter::Counter;
 
 pub struct CircularLog {
     pub space: Space,

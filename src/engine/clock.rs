@@ -1,6 +1,6 @@
 //! Time as the engine is told it. Deadlines count uptime, so a wall clock that jumps moves none.
 
-use crate::protocol::Expiry;
+use mica_protocol::Expiry;
 
 /// One reading of both clocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,15 +1,16 @@
 //! What each command means. The answers are memcached's.
 
+use mica_protocol::{
+    Arithmetic, Delete, Direction, Expiry, Fetch, Item, MAX_KEY_BYTES, Status, Store, StoreMode,
+    item_fits,
+};
+
 use super::call::{Call, OutOfMemory, Outcome, Source};
 use super::clock::Deadline;
 use super::index::{Location, Slot};
 use super::partition::Found;
 use super::record::{Marks, Record};
 use super::room::LONG_VALUE_BYTES;
-use crate::protocol::{
-    Arithmetic, Delete, Direction, Expiry, Fetch, Item, MAX_KEY_BYTES, Status, Store, StoreMode,
-    item_fits,
-};
 
 /// memcached takes no longer value for a number, whatever it starts with.
 const MAX_NUMBER_BYTES: u32 = 512 << 10;

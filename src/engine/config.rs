@@ -3,6 +3,7 @@
 use std::{fmt, io};
 
 use clap::ValueEnum;
+pub use mica_protocol::Mode;
 
 use super::memory::Space;
 
@@ -13,7 +14,7 @@ const MIB: usize = 1 << 20;
 pub struct Config {
     /// Bounds the items and the index together.
     pub memory_bytes: usize,
-    /// The limit that [`item_fits`](crate::protocol::item_fits) applies.
+    /// The limit that [`item_fits`](mica_protocol::item_fits) applies.
     pub max_item_bytes: usize,
     pub cores: usize,
     pub mode: Mode,
@@ -50,17 +51,6 @@ impl Default for Config {
             secret: 0,
         }
     }
-}
-
-/// Which cores may touch a partition.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Mode {
-    /// Only a partition's owner reads and writes it
-    Erew,
-    /// Any core reads; only the owner writes
-    Crew,
-    /// Any core reads and writes
-    Crcw,
 }
 
 /// What the index does when a bucket is full.
@@ -103,7 +93,7 @@ macro_rules! display_as_flag_value {
     )*};
 }
 
-display_as_flag_value!(Mode, IndexKind, Eviction);
+display_as_flag_value!(IndexKind, Eviction);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {

@@ -4,12 +4,13 @@
 //! meets every item that stays, perhaps twice. A cursor is never trusted to be at a record: the
 //! index must confirm one, and until it does the walk tries one word after another.
 
+use mica_protocol::control::{Cursor, DumpPage};
+
 use super::index::Location;
 use super::memory::WORD_BYTES;
 use super::partition::Partition;
 use super::record::{KeyBuffer, filler_words};
 use super::storage::{MAIN, SMALL};
-use crate::protocol::control::{Cursor, DumpPage};
 
 const PAGE_BYTES: usize = 16 << 10;
 

@@ -3,6 +3,8 @@
 //! A record that reaches the head is dropped, which costs no visit to the index, or is moved to a
 //! tail. A policy is a rule for that choice, and for what a read leaves behind.
 
+use mica_protocol::{Item, control::DumpPage};
+
 use super::Eviction;
 use super::index::{Address, Horizon, Location, Slot};
 use super::memory::WORD_BYTES;
@@ -10,7 +12,6 @@ use super::partition::{Context, Found, Partition};
 use super::record::{KeyBuffer, Marks, Record};
 use super::storage::{MAIN, SMALL};
 use super::vector::prefetch;
-use crate::protocol::{Item, control::DumpPage};
 
 /// As in memcached, a plain get does not refresh an access time that is younger than this.
 const ACCESS_TIME_SLACK_SECONDS: u32 = 60;

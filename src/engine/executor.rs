@@ -3,6 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
+use mica_protocol::control::{Cursor, DumpPage};
+use mica_protocol::{
+    Command, Control, Executor, Expiry, Item, KeyHash, Reply, Request, Status, Store,
+};
+
 use super::access::{Access, Held};
 use super::call::{Call, OutOfMemory};
 use super::clock::{Deadline, Now};
@@ -16,10 +21,6 @@ use super::record::Record;
 use super::room::Debt;
 use super::shortcuts::Hit;
 use super::{Engine, Eviction, Mode};
-use crate::protocol::control::{Cursor, DumpPage};
-use crate::protocol::{
-    Command, Control, Executor, Expiry, Item, KeyHash, Reply, Request, Status, Store,
-};
 
 /// How often an optimistic get is tried before it is left to the partition's holder.
 const OPTIMISTIC_ATTEMPTS: usize = 4;

@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
+use mica_protocol::{Expiry, KeyHash};
 
 use super::circular_log::LogView;
 use super::clock::{Deadline, Now};
@@ -19,7 +20,6 @@ use super::room::Claim;
 use super::stats::Counters;
 use super::storage::{MAIN, Storage};
 use super::{Config, Eviction};
-use crate::protocol::{Expiry, KeyHash};
 
 pub struct Partition {
     pub index: Index,

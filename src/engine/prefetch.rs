@@ -8,10 +8,11 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use mica_protocol::{KeyHash, RUN_REQUESTS};
+
 use super::index::{Address, Hint, Lead, Secret};
 use super::partition::PartitionView;
 use super::vector::prefetch;
-use crate::protocol::{KeyHash, RUN_REQUESTS};
 
 const LINE_BYTES: usize = 64;
 

@@ -11,9 +11,10 @@
 //!
 //! Reading never fails, so that optimistic readers can decode first and validate afterwards.
 
+use mica_protocol::{Item, Scattered, Value};
+
 use super::clock::Deadline;
 use super::memory::{Reader, Space, Stretch, View, WORD_BYTES, little_endian};
-use crate::protocol::{Item, Scattered, Value};
 
 const HEADER_WORDS: u64 = 2;
 const HEADER_BYTES: u64 = HEADER_WORDS * WORD_BYTES as u64;

@@ -7,6 +7,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use mica_protocol::{Command, StoreMode};
+
 use super::Engine;
 use super::access::Access;
 use super::eviction::{Goal, Progress};
@@ -15,7 +17,6 @@ use super::index::Location;
 use super::memory::WORD_BYTES;
 use super::partition::{Context, Partition};
 use super::storage::{MAIN, SMALL};
-use crate::protocol::{Command, StoreMode};
 
 /// Room for a value this long is made before it is written, so that it does not overdraw the pool.
 pub const LONG_VALUE_BYTES: usize = 16 << 10;

@@ -7,11 +7,12 @@
 //! head passes it, and becomes a filler when it dies. So as long as the index has kept its shape,
 //! which a flush changes too, a hint can be checked against the log alone.
 
+use mica_protocol::{Item, Reply, Store, StoreMode, item_fits};
+
 use super::clock::Now;
 use super::index::{Hint, Location};
 use super::partition::Partition;
 use super::record::{Marks, Record, Whole};
-use crate::protocol::{Item, Reply, Store, StoreMode, item_fits};
 
 /// What a plain get answers with.
 pub struct Hit<'a> {

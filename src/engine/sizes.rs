@@ -1,8 +1,9 @@
 //! `stats sizes`: how many of a partition's items have each size. Kept only on request.
 
+use mica_base::counter::Counter;
+
 use super::memory::WORD_BYTES;
 use super::record::Record;
-use crate::counter::Counter;
 
 /// Sizes are rounded up to memcached's step as far as `FINE_BYTES`, and more coarsely beyond.
 const FINE_STEP_BYTES: u64 = 32;

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Acquire;
 
+use mica_base::counter::Counter;
+
 use super::index::ENTRIES;
 use super::memory::WORD_BYTES;
 use super::partition::PartitionView;
@@ -10,7 +12,6 @@ use super::record::{Marks, Record};
 use super::segregated_fits::TAG_WORDS;
 use super::sizes::Sizes;
 use super::{Config, Engine};
-use crate::counter::Counter;
 
 const AGE_CLASSES: usize = 25;
 

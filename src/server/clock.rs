@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use mica_base::wall_clock;
+
 use crate::engine::Now;
-use crate::wall_clock;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {

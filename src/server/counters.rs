@@ -1,8 +1,8 @@
 //! What one core counts of the requests that it runs, however they arrived.
 
-use crate::counter::{Counter, Histogram};
-use crate::counters;
-use crate::protocol::{Command, Direction, Reply, Status, StoreMode};
+use mica_base::counter::{Counter, Histogram};
+use mica_base::counters;
+use mica_protocol::{Command, Direction, Reply, Status, StoreMode};
 
 counters! {
     /// The names are those of `stats`.

@@ -7,11 +7,10 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use crossbeam_queue::ArrayQueue;
-
-use crate::connection::Ticket;
-use crate::native::packet;
-use crate::net::stream::Doorbell;
-use crate::protocol::{Executor, Reply, Request, pipeline};
+use mica_frontend::connection::Ticket;
+use mica_frontend::stream::Doorbell;
+use mica_native::packet;
+use mica_protocol::{Executor, Reply, Request, pipeline};
 
 /// One can be filled while the other is worked on.
 const PARCELS_PER_OWNER: usize = 2;
@@ -78,7 +77,7 @@ impl HandOff {
         &mut self,
         owner: usize,
         request: &Request<'_>,
-        room_bytes: usize,
+        max_value_bytes: usize,
         ticket: Ticket,
     ) -> bool {
         let parcel = &mut self.lanes[owner].open;
@@ -89,7 +88,7 @@ impl HandOff {
             self.loaded.push(owner);
         }
         parcel.tickets.push(ticket);
-        packet::encode_request(request, room_bytes, &mut parcel.requests);
+        packet::encode_request(request, max_value_bytes, &mut parcel.requests);
         true
     }
 
@@ -162,8 +161,8 @@ impl Parcel {
                 executor,
                 &batch,
                 |(request, _)| Some(request.hash),
-                |executor, (request, room_bytes)| {
-                    executor.execute(request, *room_bytes, |reply| {
+                |executor, (request, max_value_bytes)| {
+                    executor.execute(request, *max_value_bytes, |reply| {
                         packet::encode_reply(reply, &mut self.replies)
                     });
                 },

@@ -8,8 +8,8 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use crate::protocol::control::put_stat;
-use crate::protocol::{KeyHash, Request, escape};
+use mica_protocol::control::put_stat;
+use mica_protocol::{KeyHash, Request, escape};
 
 const WINDOW: Duration = Duration::from_secs(5);
 const CANDIDATES: usize = 128;
@@ -164,8 +164,9 @@ pub fn put_stats(summaries: &[Arc<Summary>], now: Instant, payload: &mut Vec<u8>
 
 #[cfg(test)]
 mod tests {
+    use mica_protocol::{Command, control};
+
     use super::*;
-    use crate::protocol::{Command, control};
 
     fn report(summary: &Arc<Summary>, now: Instant) -> Vec<String> {
         let mut payload = Vec::new();

@@ -3,17 +3,22 @@
 use std::sync::Weak;
 use std::sync::atomic::Ordering::Relaxed;
 
+use mica_base::counter::Histogram;
+use mica_frontend::metrics::{Collector, Labels, Scrape};
+use mica_protocol::control::StatsGroup;
+
 use super::counters::CoreCounters;
 use super::shared::Shared;
-use crate::counter::Histogram;
 use crate::engine;
-use crate::metrics::{Labels, Scrape, Source};
-use crate::protocol::control::StatsGroup;
 
-/// Weak, so that the endpoint's thread does not keep a stopped server's sockets open.
-impl Source for Weak<Shared> {
+/// Weak, so that the exporter's thread does not keep a stopped server's sockets open.
+pub struct Metrics(pub Weak<Shared>);
+
+impl Collector for Metrics {
     fn collect(&self, scrape: &mut Scrape) {
-        let Some(shared) = self.upgrade() else { return };
+        let Some(shared) = self.0.upgrade() else {
+            return;
+        };
         let mut payload = Vec::new();
         shared.put_stats(StatsGroup::General, &mut payload);
         shared.put_stats(StatsGroup::Slabs, &mut payload);
@@ -38,6 +43,7 @@ impl Source for Weak<Shared> {
 
     fn ready(&self) -> Result<(), String> {
         let running = self
+            .0
             .upgrade()
             .filter(|shared| !shared.stopping.load(Relaxed));
         match &running.ok_or("stopping")?.dpdk {

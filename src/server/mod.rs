@@ -17,10 +17,10 @@ mod worker;
 use std::io;
 use std::process::ExitCode;
 
-pub use start::{Bound, Server};
+use mica_frontend::process::{self, Process, Signal};
 
-use crate::process::{self, Process, Signal};
 use flags::Settings;
+pub use start::{Bound, Server};
 
 /// Runs the program: serves until a signal or a client says to stop.
 pub fn main() -> ExitCode {

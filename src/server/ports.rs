@@ -4,10 +4,11 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
+use mica_transport::Transport;
+use mica_transport::dpdk::{self, Dpdk, UdpPort};
+use mica_transport::udp::{self, Udp};
+
 use super::flags::Settings;
-use crate::net::Transport;
-use crate::net::dpdk::{self, Dpdk, UdpPort};
-use crate::net::udp::{self, Udp};
 
 /// Where a free run of native ports is looked for: below the ephemeral ports.
 const FREE_PORTS: std::ops::Range<u16> = 10_000..30_000;

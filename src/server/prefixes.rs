@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 
-use crate::protocol::control::put_stat;
-use crate::protocol::{Command, Reply, Request, Status, escape};
+use mica_protocol::control::put_stat;
+use mica_protocol::{Command, Reply, Request, Status, escape};
 
 /// Prefixes after this many are not counted.
 const MAX_PREFIXES: usize = 4096;

@@ -5,13 +5,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use mica_frontend::connection::{Backend, Ticket, Watchers};
+use mica_protocol::{Command, Control, Executor, KeyHash, Reply, Request, Status, Topics};
+
 use super::counters::CoreCounters;
 use super::hand_off::HandOff;
 use super::hot_keys::Sampler;
 use super::shared::Shared;
-use crate::connection::{Backend, Ticket, Watchers};
 use crate::engine;
-use crate::protocol::{Command, Control, Executor, KeyHash, Reply, Request, Status, Topics};
 
 pub struct Service {
     engine: engine::Core,
@@ -98,14 +99,14 @@ impl Executor for Service {
     fn execute(
         &mut self,
         request: &Request<'_>,
-        room_bytes: usize,
+        max_value_bytes: usize,
         answer: impl FnOnce(&Reply<'_>),
     ) {
         if let Command::Control(control) = request.command {
             return self.control(request, control, answer);
         }
 
-        self.engine.execute(request, room_bytes, |reply| {
+        self.engine.execute(request, max_value_bytes, |reply| {
             if !matches!(reply.status, Status::WrongCore | Status::Deferred) {
                 self.counters.load.requests.increment();
                 self.counters.commands.record(&request.command, reply);
@@ -136,19 +137,19 @@ impl Executor for Forwarding<'_> {
     fn execute(
         &mut self,
         request: &Request<'_>,
-        room_bytes: usize,
+        max_value_bytes: usize,
         answer: impl FnOnce(&Reply<'_>),
     ) {
-        self.service.execute(request, room_bytes, answer);
+        self.service.execute(request, max_value_bytes, answer);
     }
 }
 
 impl Backend for Forwarding<'_> {
-    fn forward(&mut self, request: &Request<'_>, room_bytes: usize, ticket: Ticket) -> bool {
+    fn forward(&mut self, request: &Request<'_>, max_value_bytes: usize, ticket: Ticket) -> bool {
         let engine = &self.service.shared.engine;
         let owner = engine.owner(request.partition(engine.partitions()));
 
-        let accepted = self.hand_off.push(owner, request, room_bytes, ticket);
+        let accepted = self.hand_off.push(owner, request, max_value_bytes, ticket);
         self.service.counters.load.handoffs.add(accepted.into());
         accepted
     }

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use mica_base::counter::Baseline;
+use mica_frontend::stream::Front;
+use mica_transport::dpdk::Dpdk;
+use mica_transport::udp;
+
 use super::clock::Clock;
 use super::counters::CoreCounters;
 use super::flags::Settings;
 use super::hot_keys::Summary;
 use super::prefixes::Prefixes;
-use crate::counter::Baseline;
 use crate::engine::Engine;
-use crate::native;
-use crate::net::dpdk::Dpdk;
-use crate::net::stream::Front;
-use crate::net::udp;
 
 pub struct Shared {
     /// With the ports that were bound in place of "any".
@@ -29,6 +29,6 @@ pub struct Shared {
     // One of each for every core, or none where the ports are not open.
     pub counters: Vec<Arc<CoreCounters>>,
     pub hot_keys: Vec<Arc<Summary>>,
-    pub native: Vec<Arc<native::ServerCounters>>,
+    pub native: Vec<Arc<mica_native::ServerCounters>>,
     pub udp: Vec<Arc<udp::Counters>>,
 }

@@ -6,28 +6,29 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
+use mica_frontend::listen::Address;
+use mica_frontend::metrics::Exporter;
+use mica_frontend::process::cores;
+use mica_frontend::stream::{Front, Role};
+use mica_native::{Directory, ServerConfig};
 use nix::unistd::User;
 
 use super::clock::Clock;
 use super::flags::{self, Settings};
 use super::hand_off::HandOff;
+use super::metrics::Metrics;
 use super::ports::Ports;
 use super::prefixes::Prefixes;
 use super::service::Service;
 use super::shared::Shared;
 use super::worker::Worker;
 use crate::engine::Engine;
-use crate::metrics::Endpoint;
-use crate::native::{self, Directory, ServerConfig};
-use crate::net::listen::Address;
-use crate::net::stream::{Front, Role};
-use crate::process::cores;
 
 /// A server that has its ports, files and memory, and no threads yet.
 pub struct Bound {
     server: Server,
     workers: Vec<Worker>,
-    metrics: Option<Endpoint>,
+    metrics: Option<Exporter>,
 }
 
 /// A running server. Dropping it stops it.
@@ -42,7 +43,7 @@ impl Bound {
     /// Files that the server makes are given to `owner`.
     pub fn new(mut settings: Settings, owner: Option<&User>) -> io::Result<Self> {
         let listeners = settings.common.listen.bind(owner)?;
-        let metrics = settings.common.metrics.map(Endpoint::bind).transpose()?;
+        let metrics = settings.common.metrics.map(Exporter::bind).transpose()?;
         let ports = Ports::open(&settings)?;
         settings.udp_port = ports.stock.first().map(SocketAddr::port);
         settings.native_port = ports.native.first().map(SocketAddr::port);
@@ -129,8 +130,8 @@ impl Bound {
         } = self;
         cores::start(workers, &mut server.threads)?;
 
-        if let Some(endpoint) = metrics {
-            endpoint.serve("micad", Arc::downgrade(&server.shared))?;
+        if let Some(exporter) = metrics {
+            exporter.serve("micad", Metrics(Arc::downgrade(&server.shared)))?;
         }
         server.announce();
         Ok(server)
@@ -208,7 +209,7 @@ impl Drop for Server {
 }
 
 /// Each core's end of the native protocol, if its ports are open.
-fn native_servers(settings: &Settings, engine: &Engine, ports: &Ports) -> Vec<native::Server> {
+fn native_servers(settings: &Settings, engine: &Engine, ports: &Ports) -> Vec<mica_native::Server> {
     let Some(port) = settings.native_port else {
         return Vec::new();
     };
@@ -225,7 +226,7 @@ fn native_servers(settings: &Settings, engine: &Engine, ports: &Ports) -> Vec<na
     );
     let server = |max_payload_bytes| {
         let config = ServerConfig::new(directory.clone(), port, max_payload_bytes);
-        native::Server::new(ServerConfig {
+        mica_native::Server::new(ServerConfig {
             allow: settings.udp_allow.clone(),
             ..config
         })

@@ -3,11 +3,12 @@
 use std::fmt::Display;
 use std::time::Instant;
 
+use mica_base::counter::{self, Reading};
+use mica_protocol::control::{StatsGroup, put_stat};
+
 use super::hot_keys;
 use super::shared::Shared;
-use crate::counter::{self, Entry};
 use crate::engine;
-use crate::protocol::control::{StatsGroup, put_stat};
 
 impl Shared {
     pub fn put_stats(&self, group: StatsGroup, payload: &mut Vec<u8>) {
@@ -43,7 +44,7 @@ impl Shared {
 
     fn snapshot(&self) -> Snapshot {
         let engine = self.engine.stats();
-        let since_reset = |entry| Entry {
+        let since_reset = |entry| Reading {
             value: self.baseline.since_reset(entry),
             ..entry
         };
@@ -54,7 +55,7 @@ impl Shared {
     }
 
     /// All that `stats reset` starts again.
-    fn counts(&self, engine: &engine::Stats) -> Vec<Entry> {
+    fn counts(&self, engine: &engine::Stats) -> Vec<Reading> {
         let mut counts = counter::totals(self.counters.iter().map(|core| core.commands.entries()));
         // Added here, so that whoever takes them off again gets a count that never falls.
         let cas = counts.iter().filter(|count| count.name.starts_with("cas_"));
@@ -70,7 +71,7 @@ impl Shared {
             ("reclaimed", engine.reclaimed),
             ("expired_unfetched", engine.expired_unfetched),
         ];
-        counts.extend(of_engine.map(|(name, value)| Entry {
+        counts.extend(of_engine.map(|(name, value)| Reading {
             name,
             help: "",
             value,
@@ -110,7 +111,7 @@ impl Shared {
                 .dpdk
                 .as_ref()
                 .map(|dpdk| dpdk.cores[core].counters.handoffs.get());
-            for Entry { name, value, .. } in counters.load.entries() {
+            for Reading { name, value, .. } in counters.load.entries() {
                 let value = value + of_dpdk.filter(|_| name == "handoffs").unwrap_or(0);
                 put_stat(payload, format_args!("{core}:{name}"), value);
             }
@@ -120,7 +121,7 @@ impl Shared {
 
 struct Snapshot {
     engine: engine::Stats,
-    counts: Vec<Entry>,
+    counts: Vec<Reading>,
 }
 
 impl Snapshot {

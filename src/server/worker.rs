@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use mica_frontend::process::{cores, cpus};
+use mica_frontend::stream::Streams;
+use mica_protocol::datagram::{Datagram, Outbox};
+use mica_transport::Transport;
+
 use super::hand_off::HandOff;
 use super::service::{Forwarding, Service};
 use super::shared::Shared;
-use crate::native;
-use crate::net::Transport;
-use crate::net::stream::Streams;
-use crate::process::{cores, cpus};
-use crate::protocol::datagram::{Datagram, Outbox};
 
 /// How often a core that polls DPDK spends a system call on its kernel sockets.
 const KERNEL_POLL_INTERVAL: Duration = Duration::from_micros(50);
@@ -28,7 +28,7 @@ pub struct Worker {
     pub streams: Streams,
     pub hand_off: HandOff,
     pub transport: Option<Box<dyn Transport>>,
-    pub native: Option<native::Server>,
+    pub native: Option<mica_native::Server>,
 }
 
 impl cores::Worker for Worker {
@@ -137,7 +137,7 @@ impl Worker {
                     continue;
                 }
                 for datagram in run {
-                    if native::is_allowed(&settings.udp_allow, datagram.route.peer.ip()) {
+                    if mica_native::is_allowed(&settings.udp_allow, datagram.route.peer.ip()) {
                         self.streams.receive(now, datagram);
                     } else {
                         self.service.counters.load.udp_not_allowed.increment();

@@ -6,18 +6,18 @@
 
 #![no_main]
 
-mod pool;
+mod router;
 mod server;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Instant;
 
 use mica::engine::{Config, Core, Mode};
-use mica::native::{Directory, Server, ServerConfig};
-use mica::protocol::datagram::{Datagram, Outbox, Route};
-use mica::protocol::{Action, KeyHash, MAX_KEY_BYTES, Request, Style};
 use mica_fuzz::MAX_ITEM_BYTES;
 use mica_fuzz::codec::Reader;
+use mica_native::{Directory, Server, ServerConfig};
+use mica_protocol::datagram::{Datagram, Outbox, Route};
+use mica_protocol::{Action, KeyHash, MAX_KEY_BYTES, Request, Style};
 
 const DIRECTORY: SocketAddr = address(1, 7000);
 const CORE: SocketAddr = address(1, 7001);
@@ -34,7 +34,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let secret = KeyHash::of(input).0;
     mica_fuzz::with_engine(Config::default(), |engine| {
         server::check(&capitals, Node::new(engine, secret));
-        pool::check(&small, Node::new(engine, secret));
+        router::check(&small, Node::new(engine, secret));
     });
 });
 

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use mica::native::packet;
+use mica_native::packet;
 
 use crate::{CLIENT, CORE, DIRECTORY, Node, Record, address, for_each_request, mangle, route};
 

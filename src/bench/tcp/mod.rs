@@ -10,10 +10,11 @@ use clap::value_parser;
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 
+use conversation::{Conversation, Spelling};
+
 use super::load::Driver;
 use super::phase::{PATIENCE, Phase};
 use super::{Error, Load, Report};
-use conversation::{Conversation, Spelling};
 
 /// Storing the keys is not what is measured, so it is pipelined whatever `--depth` says.
 const FILL_BATCH_BYTES: usize = 16 << 10;

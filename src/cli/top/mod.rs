@@ -14,9 +14,10 @@ use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{cursor, execute, queue};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
+use summary::{Sample, Summary};
+
 use super::{Common, Failure, seconds, stats};
 use crate::{Client, StatsGroup};
-use summary::{Sample, Summary};
 
 /// How soon the first screen comes, and how soon a signal is noticed.
 const MOMENT: Duration = Duration::from_millis(250);

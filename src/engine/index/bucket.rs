@@ -10,9 +10,10 @@
 //! are at least 256 buckets, so an entry and its position give the whole address back, and entries
 //! move between buckets without a look at their keys.
 
+use mica_protocol::KeyHash;
+
 use crate::engine::memory::Word;
 use crate::engine::vector::{TAG_SHIFT, match_tags};
-use crate::protocol::KeyHash;
 
 pub type Bucket = [Word; 8];
 

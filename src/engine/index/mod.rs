@@ -18,6 +18,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
+use mica_base::counter::Counter;
 
 pub use bucket::{Address, ENTRIES, Entry, Horizon, Location, OFFSET_BITS, Secret};
 use bucket::{BUCKET_BYTES, BUCKET_WORDS, Bucket, Lanes};
@@ -26,7 +27,6 @@ pub use linear_hashing::{MIN_INDEX_BYTES, Shape};
 
 use super::memory::{Budget, Place, Pool, Space, View};
 use super::{Config, IndexKind, version};
-use crate::counter::Counter;
 
 /// Set in the number of a spare bucket.
 const SPARE: u32 = 1 << 31;

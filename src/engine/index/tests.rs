@@ -1,8 +1,8 @@
 use fastrand::Rng;
+use mica_protocol::KeyHash;
 
 use super::*;
 use crate::engine::vector::{TAG_SHIFT, match_tags, match_tags_portably};
-use crate::protocol::KeyHash;
 
 const HORIZON: Horizon = Horizon {
     heads: [0; 2],

@@ -8,9 +8,10 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicUsize, fence};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
+use mica_base::counter::Counter;
+
 use super::arena::{Arena, HUGE_PAGE_BYTES, Pages};
 use super::prefault::{LEAD_BYTES, Prefaulter};
-use crate::counter::Counter;
 use crate::engine::config::{Config, FREE_TABLE_BYTES};
 
 /// How far the limit may be raised while running, as a multiple of the first.

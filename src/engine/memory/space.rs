@@ -11,8 +11,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{self, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
+use mica_base::counter::Counter;
+
 use super::{Budget, Pool, WORD_BYTES};
-use crate::counter::Counter;
 use crate::engine::version::Load;
 
 const UNMAPPED: u32 = 0;

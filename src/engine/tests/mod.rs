@@ -18,13 +18,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use clap::ValueEnum;
+use mica_protocol::control::{Cursor, DumpPage};
+use mica_protocol::*;
 
 use super::access::Held;
 use super::index::{Location, OFFSET_BITS};
 use super::storage::{MAIN, SMALL};
 use super::*;
-use crate::protocol::control::{Cursor, DumpPage};
-use crate::protocol::*;
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;

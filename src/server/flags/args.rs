@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use clap::value_parser;
 use ipnet::IpNet;
+use mica_frontend::flags::values::{self, Port};
+use mica_frontend::flags::{CommonArgs, extended};
+use mica_transport::dpdk;
 
 use crate::engine::{Eviction, IndexKind, Mode};
-use crate::flags::values::{self, Port};
-use crate::flags::{CommonArgs, extended};
-use crate::net::dpdk;
 
 /// The alias keeps clap from taking the list for several values.
 type Cpus = Vec<usize>;

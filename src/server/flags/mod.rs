@@ -9,15 +9,16 @@ use std::path::Path;
 
 use clap::CommandFactory;
 use ipnet::IpNet;
+use mica_frontend::flags::extended::NO_SLABS;
+use mica_frontend::flags::{self, Common, Stop};
+use mica_frontend::listen::Host;
+use mica_frontend::process::cpus;
+use mica_protocol::MEMCACHED_VERSION;
+use mica_transport::dpdk;
+
+use args::Args;
 
 use crate::engine::{self, Mode};
-use crate::flags::extended::NO_SLABS;
-use crate::flags::{self, Common, Stop};
-use crate::net::dpdk;
-use crate::net::listen::Host;
-use crate::process::cpus;
-use crate::protocol::MEMCACHED_VERSION;
-use args::Args;
 
 /// Everything that the server needs to start. Its parts agree with each other.
 #[derive(Clone, Debug)]

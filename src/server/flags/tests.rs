@@ -1,9 +1,10 @@
 use std::time::Duration;
 
+use mica_frontend::flags::extended::{ALWAYS_SO, HELP, NOTICED, REFUSED};
+use mica_frontend::listen::Protocol;
+use mica_frontend::tls::ClientCertificates;
+
 use super::*;
-use crate::flags::extended::{ALWAYS_SO, HELP, NOTICED, REFUSED};
-use crate::net::listen::Protocol;
-use crate::net::tls::ClientCertificates;
 
 fn settings(line: &str) -> Settings {
     parse(line.split(' ')).unwrap_or_else(|stop| panic!("{line}: {stop}"))

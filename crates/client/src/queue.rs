@@ -1,0 +1,271 @@
+//! The way from callers to the background thread, and from there back.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use futures_channel::oneshot;
+use mica_native::pool::Member;
+use mica_protocol::{self as protocol, Command, Control, KeyHash, Reply, Request, Status, Store};
+
+use super::{Error, Item};
+
+/// A command is refused while earlier ones of this size have yet to enter the pool.
+const MAX_UNSENT_BYTES: usize = 512 << 20;
+
+/// About what a call takes besides its key and value.
+const CALL_OVERHEAD_BYTES: usize = 256;
+
+pub struct Queue {
+    unsent_bytes: Arc<AtomicUsize>,
+    state: Mutex<State>,
+    waker: mio::Waker,
+    timeout: Duration,
+}
+
+#[derive(Default)]
+struct State {
+    /// In order of call, and so of deadline.
+    jobs: VecDeque<Job>,
+    members: Arc<[Member]>,
+    /// Whether the thread has been woken since it last took the jobs.
+    rung: bool,
+    closed: bool,
+    /// The thread has ended, and nothing will be answered.
+    abandoned: bool,
+}
+
+pub struct Job {
+    pub call: Call,
+    pub deadline: Instant,
+    pub caller: Caller,
+}
+
+pub type Caller = oneshot::Sender<Result<Answer, Error>>;
+
+/// A request that owns its bytes.
+pub struct Call {
+    pub target: Target,
+    /// A store's value is in `value`, not here.
+    command: Command<'static>,
+    value: Vec<u8>,
+    /// The queue's count, which has this call in it until it is dropped.
+    unsent_bytes: Arc<AtomicUsize>,
+}
+
+pub enum Target {
+    Key(Box<[u8]>, KeyHash),
+    Node(SocketAddr),
+}
+
+/// A reply that owns its value, and is no error.
+pub struct Answer {
+    pub status: Status,
+    pub item: protocol::Item,
+    pub value: Vec<u8>,
+}
+
+impl Queue {
+    pub fn new(waker: mio::Waker, timeout: Duration) -> Self {
+        Self {
+            unsent_bytes: Arc::default(),
+            state: Mutex::default(),
+            waker,
+            timeout,
+        }
+    }
+
+    /// Queues a command. Under `batching` the thread is woken only if the answer is waited for.
+    pub fn push(
+        self: &Arc<Self>,
+        target: Target,
+        command: Command<'static>,
+        value: Vec<u8>,
+        batching: bool,
+    ) -> impl Future<Output = Result<Answer, Error>> + use<> {
+        let (caller, mut answer) = oneshot::channel();
+        let call = Call {
+            target,
+            command,
+            value,
+            unsent_bytes: Arc::clone(&self.unsent_bytes),
+        };
+        if self.unsent_bytes.fetch_add(call.bytes(), Relaxed) >= MAX_UNSENT_BYTES {
+            let _ = caller.send(Err(Error::Backlog));
+        } else if let mut state = self.lock()
+            && !state.abandoned
+        {
+            let deadline = Instant::now() + self.timeout;
+            state.jobs.push_back(Job {
+                call,
+                deadline,
+                caller,
+            });
+        }
+        if !batching {
+            self.ring();
+        }
+
+        let unrung = batching.then(|| Arc::clone(self));
+        async move {
+            if let Some(queue) = unrung {
+                if let Ok(Some(answer)) = answer.try_recv() {
+                    return answer;
+                }
+                queue.ring();
+            }
+            answer.await.expect("the client's thread has panicked")
+        }
+    }
+
+    /// Wakes the thread if jobs wait for it.
+    pub fn ring(&self) {
+        let mut state = self.lock();
+        if !state.jobs.is_empty() && !std::mem::replace(&mut state.rung, true) {
+            drop(state);
+            self.wake();
+        }
+    }
+
+    pub fn members(&self) -> Arc<[Member]> {
+        Arc::clone(&self.lock().members)
+    }
+
+    pub fn set_members(&self, members: &[Member]) {
+        self.lock().members = members.into();
+        self.wake();
+    }
+
+    /// Lets the thread end once it has answered every job.
+    pub fn close(&self) {
+        self.lock().closed = true;
+        self.wake();
+    }
+
+    /// Makes whoever waits for a job panic, now or later, instead of waiting for ever.
+    pub fn abandon(&self) {
+        let mut state = self.lock();
+        state.abandoned = true;
+        let jobs = std::mem::take(&mut state.jobs);
+        drop(state);
+        drop(jobs);
+    }
+
+    /// Moves the jobs to the end of `jobs`. Returns the members, and whether the queue is closed.
+    pub fn take(&self, jobs: &mut VecDeque<Job>) -> (Arc<[Member]>, bool) {
+        let mut state = self.lock();
+        state.rung = false;
+        jobs.append(&mut state.jobs);
+        (Arc::clone(&state.members), state.closed)
+    }
+
+    fn wake(&self) {
+        self.waker.wake().expect("an eventfd takes every write");
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("nothing panics under this lock")
+    }
+}
+
+impl Call {
+    pub fn request(&self) -> Request<'_> {
+        let (key, hash) = match &self.target {
+            Target::Key(key, hash) => (&**key, *hash),
+            Target::Node(_) => Default::default(),
+        };
+        let value = &self.value;
+        let command = match self.command {
+            Command::Store(store) => Command::Store(Store { value, ..store }),
+            command => command,
+        };
+        Request { hash, key, command }
+    }
+
+    fn bytes(&self) -> usize {
+        self.request().key.len() + self.value.len() + CALL_OVERHEAD_BYTES
+    }
+
+    pub fn is_flush(&self) -> bool {
+        matches!(self.command, Command::Control(Control::Flush(_)))
+    }
+
+    /// Whether running it changes anything.
+    pub fn writes(&self) -> bool {
+        self.command.writes()
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        self.unsent_bytes.fetch_sub(self.bytes(), Relaxed);
+    }
+}
+
+impl Answer {
+    pub fn from_reply(reply: &Reply<'_>, writes: bool) -> Result<Self, Error> {
+        Error::check(reply.status, writes)?;
+        Ok(Self {
+            status: reply.status,
+            item: reply.item,
+            value: reply.to_vec(),
+        })
+    }
+
+    pub fn is_ok(&self) -> bool {
+        self.status == Status::Ok
+    }
+
+    pub fn into_item(self) -> Item {
+        Item {
+            value: self.value,
+            flags: self.item.flags,
+            cas: self.item.cas,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_executor::block_on;
+
+    use super::*;
+
+    fn queue() -> Arc<Queue> {
+        let waker = mio::Waker::new(mio::Poll::new().unwrap().registry(), mio::Token(0));
+        Arc::new(Queue::new(waker.unwrap(), Duration::from_secs(1)))
+    }
+
+    fn push(
+        queue: &Arc<Queue>,
+        bytes: usize,
+    ) -> impl Future<Output = Result<Answer, Error>> + use<> {
+        let target = Target::Key((*b"k").into(), KeyHash::of(b"k"));
+        queue.push(
+            target,
+            Command::Store(Store::default()),
+            vec![0; bytes],
+            false,
+        )
+    }
+
+    #[test]
+    fn commands_are_refused_while_too_many_wait() {
+        let queue = queue();
+        let _first = push(&queue, MAX_UNSENT_BYTES);
+        assert_eq!(block_on(push(&queue, 1)).err(), Some(Error::Backlog));
+        queue.take(&mut VecDeque::new());
+        let _next = push(&queue, 1);
+        assert_eq!(queue.lock().jobs.len(), 1);
+    }
+
+    #[test]
+    #[should_panic(expected = "thread has panicked")]
+    fn nobody_waits_for_a_thread_that_has_ended() {
+        let queue = queue();
+        queue.abandon();
+        let _ = block_on(push(&queue, 1));
+    }
+}

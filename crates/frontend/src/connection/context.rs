@@ -1,0 +1,122 @@
+//! What connections share: across the process, and within one core.
+
+use std::fmt;
+use std::sync::Arc;
+
+use mica_base::counters;
+
+use super::reply_queue::Slots;
+use super::users::Users;
+use super::watch::Watchers;
+use super::{Budget, Ticket};
+
+/// Something that a client may ask of the process itself.
+pub type Hook = Box<dyn Fn() -> Result<(), String> + Send + Sync>;
+
+/// The rules for every connection of the process.
+pub struct Policy {
+    /// Who may log in. With none, nobody needs to.
+    pub users: Option<Users>,
+    pub max_item_bytes: usize,
+    /// How many commands one connection runs before the others get their turn.
+    pub commands_per_turn: usize,
+    /// How much the connections of one core may hold in large buffers before others have to wait.
+    pub budget_bytes: usize,
+    /// `None` if `watch` is not allowed.
+    pub watchers: Option<Arc<Watchers>>,
+    /// Report forwarded requests to watchers, because no executor in this process sees them.
+    pub watch_forwarded: bool,
+    pub set_verbosity: fn(u32),
+    pub shut_down: Option<Hook>,
+    pub refresh_certificates: Option<Hook>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            users: None,
+            max_item_bytes: 1 << 20,
+            commands_per_turn: 1024,
+            budget_bytes: 32 << 20,
+            watchers: None,
+            watch_forwarded: false,
+            set_verbosity: |_| {},
+            shut_down: None,
+            refresh_certificates: None,
+        }
+    }
+}
+
+impl fmt::Debug for Policy {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Policy").finish_non_exhaustive()
+    }
+}
+
+counters! {
+    /// One core's stock connections. The names are those of `stats`.
+    pub struct Counters {
+        /// Connections accepted.
+        total_connections,
+        /// Connections refused for the connection limit or for want of descriptors.
+        rejected_connections,
+        /// Times that a connection gave up its turn with commands left.
+        conn_yields,
+        /// Connections closed for being idle.
+        idle_kicks,
+        /// Connections closed for stalling on a large buffer that others were waiting for.
+        stall_kicks,
+        /// Bytes read from stock clients.
+        bytes_read,
+        /// Bytes written to stock clients.
+        bytes_written,
+        /// Meta commands received.
+        cmd_meta,
+        /// Values refused for their size.
+        store_too_large,
+        /// Logins tried.
+        auth_cmds,
+        /// Logins refused.
+        auth_errors,
+        /// TLS handshakes that failed.
+        ssl_handshake_errors,
+        /// Stock UDP datagrams dropped as malformed.
+        udp_malformed,
+        /// Stock UDP requests dropped as too many at once.
+        udp_sessions_full,
+    }
+}
+
+/// One core's share of the state.
+#[derive(Debug)]
+pub struct Context {
+    pub(super) policy: Arc<Policy>,
+    pub(super) counters: Arc<Counters>,
+    pub(super) slots: Slots,
+    pub budget: Budget,
+}
+
+impl Context {
+    pub fn new(policy: Arc<Policy>, counters: Arc<Counters>) -> Self {
+        Self {
+            budget: Budget::new(policy.budget_bytes, policy.max_item_bytes),
+            policy,
+            counters,
+            slots: Slots::default(),
+        }
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// The id of the session that waits for `ticket`.
+    #[inline]
+    pub fn connection_of(&mut self, ticket: Ticket) -> usize {
+        self.slots.get(ticket).connection
+    }
+}

@@ -1,0 +1,71 @@
+//! `--config FILE`: flags in the format of Debian's /etc/memcached.conf.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use mica_base::text_file::{Error, TextFile};
+
+/// Puts each file's flags in the place of the `--config` that names it.
+pub fn expand(
+    words: impl IntoIterator<Item = impl Into<OsString>>,
+) -> Result<Vec<OsString>, Error> {
+    let mut words = words.into_iter().map(Into::<OsString>::into);
+    let mut expanded = Vec::new();
+    while let Some(word) = words.next() {
+        let path = match word.as_bytes().strip_prefix(b"--config") {
+            Some([]) => words.next(),
+            Some([b'=', path @ ..]) => Some(OsStr::from_bytes(path).into()),
+            _ => None,
+        };
+        match path {
+            Some(path) => expanded.extend(flags(&TextFile::read(path.as_ref())?)?),
+            None => expanded.push(word),
+        }
+    }
+    Ok(expanded)
+}
+
+fn flags(file: &TextFile) -> Result<Vec<OsString>, Error> {
+    let mut flags = Vec::new();
+    for line in file.lines() {
+        let words =
+            shlex::split(line.text).ok_or_else(|| file.error(line, "a quote is not closed"))?;
+        match words.first().map_or("", String::as_str) {
+            // The service manager keeps the log and the process.
+            "logfile" => {}
+            "-d" => flags.extend(words.into_iter().skip(1).map(OsString::from)),
+            flag if flag.starts_with('-') => flags.extend(words.into_iter().map(OsString::from)),
+            _ => return Err(file.error(line, "expected a flag, such as -m 64")),
+        }
+    }
+    Ok(flags)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn expanded(content: &str) -> Result<String, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, content).unwrap();
+        let path = file.path().to_str().unwrap();
+        let words =
+            expand(["micad", "--config", path, "-m1"]).map_err(|error| error.to_string())?;
+        let joined = expand(["micad", &format!("--config={path}"), "-m1"]).unwrap();
+        assert_eq!(words, joined);
+        Ok(words.join("|".as_ref()).into_string().unwrap())
+    }
+
+    #[test]
+    fn a_files_flags_stand_in_its_place() {
+        let content = "# memory\r\n-d\r\nlogfile /var/log/x\r\n-m 64 # MiB\r\n--dpdk '-l 0'";
+        assert_eq!(expanded(content).unwrap(), "micad|-m|64|--dpdk|-l 0|-m1");
+    }
+
+    #[test]
+    fn a_line_that_is_not_a_flag_is_named() {
+        for content in ["-m 64\nPORT=11211", "-m 64\n-Y 'users"] {
+            assert!(expanded(content).unwrap_err().contains("line 2"));
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! What `micad` and the proxy share: serving stock clients, flags, metrics and the process's life.
+
+pub mod connection;
+pub mod flags;
+pub mod listen;
+pub mod manual;
+pub mod metrics;
+pub mod process;
+pub mod stream;
+pub mod tls;

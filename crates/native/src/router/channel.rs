@@ -1,0 +1,287 @@
+//! The client's way to one core: its requests, the handshake, the timer and the reply stream.
+
+use std::time::{Duration, Instant};
+
+use mica_protocol::Reply;
+use mica_protocol::datagram::{Outbox, Route};
+
+use super::exchanges::Exchanges;
+use super::requests::{Job, Requests};
+use super::round_trip::RoundTrip;
+use super::{NodeCounters, RouterConfig};
+use crate::packet;
+use crate::wire::{self, Opening, Part, ToServer};
+
+/// A channel that gets nowhere for this many times the patience is lost, though its node lives.
+const STALL_PATIENCES: u32 = 3;
+
+/// A channel that the server holds back waits this many times as long before it is lost.
+const HELD_STALLS: u32 = 10;
+
+/// Its timer backs off only this often, so that those who have waited long are not passed over.
+const HELD_TIMEOUTS: u32 = 2;
+
+/// What a channel needs of its node and pool in order to send.
+pub struct Link<'a> {
+    pub now: Instant,
+    pub config: &'a RouterConfig,
+    pub counters: &'a NodeCounters,
+    pub round_trip: RoundTrip,
+    pub outbox: &'a mut Outbox,
+    pub tag: u16,
+    pub client: u64,
+    pub epoch: u64,
+    /// The pool's count of handshakes.
+    pub generation: &'a mut u64,
+    /// This channel's share of the pool's window.
+    pub window: usize,
+    /// The node was heard from lately, so requests that are sent will probably not end in doubt.
+    pub fresh: bool,
+}
+
+/// The channel cannot go on.
+pub struct Broken;
+
+pub struct Channel<T> {
+    pub requests: Requests<T>,
+    route: Route,
+    state: State,
+    /// The start of a reply that continues in the next datagram.
+    partial: Vec<u8>,
+    /// When the channel last got further, or last sent because it had not.
+    timer_start: Instant,
+    /// The timeouts since it last got further, and their sum. Unlike the time that has passed,
+    /// this does not grow while the client itself is stopped.
+    timeouts: u32,
+    waited: Duration,
+    /// The server has answered Busy since the last timeout.
+    held: bool,
+}
+
+enum State {
+    Closed,
+    Opening {
+        opening: Opening,
+        cookie: u64,
+        due: bool,
+    },
+    Open(Exchanges),
+}
+
+impl<T> Channel<T> {
+    pub fn new(now: Instant, route: Route) -> Self {
+        Self {
+            requests: Requests::default(),
+            route,
+            state: State::Closed,
+            partial: Vec::new(),
+            timer_start: now,
+            timeouts: 0,
+            waited: Duration::ZERO,
+            held: false,
+        }
+    }
+
+    #[inline]
+    pub fn is_busy(&self) -> bool {
+        !self.requests.is_empty() || matches!(&self.state, State::Open(open) if !open.is_idle())
+    }
+
+    /// Makes the channel as new, and returns the requests that it had.
+    pub fn reset(&mut self, now: Instant) -> Requests<T> {
+        std::mem::replace(self, Self::new(now, self.route)).requests
+    }
+
+    /// Gives back spare memory, and lets go of a channel that the server may soon forget.
+    pub fn rest(&mut self, now: Instant) {
+        if self.is_busy() {
+            return;
+        }
+        if now - self.timer_start >= wire::CHANNEL_LIFETIME / 2 {
+            self.reset(now);
+        } else if now - self.timer_start >= Duration::from_secs(1) {
+            self.requests.trim();
+            self.partial.shrink_to_fit();
+        }
+    }
+
+    /// Sends what is due on a busy channel. Returns when its timer runs out, if one is running.
+    pub fn transmit(&mut self, link: &mut Link<'_>) -> Result<Option<Instant>, Broken> {
+        let timeout = link.round_trip.timeout(self.timeouts);
+        let timed_out = self.is_waiting() && link.now >= self.timer_start + timeout;
+        if timed_out {
+            (self.timer_start, self.timeouts) = (link.now, self.timeouts + 1);
+            self.waited += match std::mem::take(&mut self.held) {
+                true => timeout / HELD_STALLS,
+                false => timeout,
+            };
+            if self.waited / STALL_PATIENCES >= link.config.patience {
+                return Err(Broken);
+            }
+        } else if !self.is_waiting() {
+            self.timer_start = link.now;
+        }
+
+        if let State::Closed = self.state {
+            *link.generation += 1;
+            let opening = Opening {
+                client: link.client,
+                generation: *link.generation,
+            };
+            self.state = State::Opening {
+                opening,
+                cookie: 0,
+                due: true,
+            };
+        }
+        match &mut self.state {
+            State::Opening {
+                opening,
+                cookie,
+                due,
+            } if *due || timed_out => {
+                let open = ToServer::Open {
+                    opening: *opening,
+                    epoch: link.epoch,
+                    cookie: *cookie,
+                    datagram_bytes: wire::datagram_bytes(link.config.max_payload_bytes),
+                };
+                link.outbox
+                    .push(self.route, |out| open.encode(link.tag, out));
+                *due = false;
+            }
+            State::Open(exchanges) => {
+                if timed_out {
+                    exchanges.time_out(&self.requests, self.route, link);
+                }
+                exchanges.repair(&self.requests, self.route, link);
+                self.requests.release(exchanges.oldest_byte());
+                if link.fresh {
+                    exchanges.start(&mut self.requests, self.route, link);
+                }
+            }
+            _ => {}
+        }
+        let deadline = self.timer_start + link.round_trip.timeout(self.timeouts);
+        Ok(self.is_waiting().then_some(deadline))
+    }
+
+    pub fn is_opening(&self, answered: Opening) -> bool {
+        matches!(self.state, State::Opening { opening, .. } if opening == answered)
+    }
+
+    pub fn challenged(&mut self, new_cookie: u64) {
+        if let State::Opening { cookie, due, .. } = &mut self.state {
+            *due |= std::mem::replace(cookie, new_cookie) != new_cookie;
+        }
+    }
+
+    /// The server has no room for now. The timer will ask again.
+    pub fn hold(&mut self) {
+        (self.held, self.timeouts) = (true, self.timeouts.min(HELD_TIMEOUTS));
+    }
+
+    pub fn opened(&mut self, now: Instant, token: u64, datagram_bytes: u16) {
+        self.state = State::Open(Exchanges::new(token, datagram_bytes));
+        self.progress(now);
+    }
+
+    /// The channel's exchanges, if it is open under this token.
+    #[inline]
+    pub fn exchanges(&mut self, token: u64) -> Option<&mut Exchanges> {
+        match &mut self.state {
+            State::Open(exchanges) if exchanges.token == token => Some(exchanges),
+            _ => None,
+        }
+    }
+
+    /// Takes a part, and calls `answered` with each request that it completes, that request's
+    /// packet and its reply. Returns whether the part was news.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        part: &Part<'_>,
+        round_trip: &mut RoundTrip,
+        max_reply_bytes: usize,
+        answered: &mut impl FnMut(Job<T>, &[u8], &Reply<'_>),
+    ) -> Result<bool, Broken> {
+        let State::Open(exchanges) = &mut self.state else {
+            return Ok(false);
+        };
+        if exchanges.token != part.token || !exchanges.accept(now, part, round_trip) {
+            return Ok(false);
+        }
+        if !exchanges.take_in_turn(part) {
+            return Ok(true);
+        }
+        let mut early;
+        let mut bytes = part.bytes;
+        loop {
+            reassemble(&mut self.partial, bytes, max_reply_bytes, |packet| {
+                let reply = packet::decode_reply(packet).ok_or(Broken)?;
+                let (job, request) = self.requests.answer().ok_or(Broken)?;
+                exchanges.note_reply(packet.len());
+                answered(job, request, &reply);
+                Ok(())
+            })?;
+            let Some(next) = exchanges.take_early() else {
+                break;
+            };
+            early = next;
+            bytes = &early;
+        }
+        if exchanges.is_idle() {
+            if exchanges.is_drained() && self.requests.awaits_reply() {
+                return Err(Broken);
+            }
+            self.requests.release(None);
+        }
+        self.progress(now);
+        Ok(true)
+    }
+
+    #[inline]
+    fn progress(&mut self, now: Instant) {
+        (self.timer_start, self.timeouts, self.waited) = (now, 0, Duration::ZERO);
+    }
+
+    /// Whether something that was sent is unanswered.
+    fn is_waiting(&self) -> bool {
+        match &self.state {
+            State::Closed => false,
+            State::Opening { .. } => true,
+            State::Open(exchanges) => !exchanges.is_idle(),
+        }
+    }
+}
+
+/// Calls `each` with every packet that `bytes` completes, copying only one that spans datagrams.
+#[inline]
+fn reassemble(
+    partial: &mut Vec<u8>,
+    mut bytes: &[u8],
+    max_packet_bytes: usize,
+    mut each: impl FnMut(&[u8]) -> Result<(), Broken>,
+) -> Result<(), Broken> {
+    while !bytes.is_empty() {
+        if partial.is_empty()
+            && let Some(packet) = packet::split(&mut bytes)
+        {
+            each(packet)?;
+            continue;
+        }
+        let goal = packet::announced_bytes(partial).unwrap_or(packet::HEADER_BYTES);
+        if goal > max_packet_bytes {
+            return Err(Broken);
+        }
+        let piece;
+        (piece, bytes) = bytes.split_at(bytes.len().min(goal - partial.len()));
+        partial.extend_from_slice(piece);
+        if packet::announced_bytes(partial) == Some(partial.len()) {
+            each(partial)?;
+            partial.clear();
+        }
+    }
+    Ok(())
+}

@@ -1,8 +1,0 @@
-//! The real client and server, joined by a simulated network in virtual time.
-
-mod document;
-mod guards;
-mod history;
-mod pool;
-mod simulation;
-mod world;
