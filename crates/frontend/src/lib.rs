@@ -7,4 +7,6 @@ pub mod manual;
 pub mod metrics;
 pub mod process;
 pub mod stream;
+#[cfg(test)]
+mod test_backend;
 pub mod tls;

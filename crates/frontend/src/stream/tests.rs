@@ -7,14 +7,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use clap::{Args, FromArgMatches};
-use mica::engine::{self, Engine};
 use mica_protocol::datagram::Outbox;
-use mica_protocol::{Executor, Reply, Request};
 
 use super::{Front, Role, Streams};
-use crate::connection::{Backend, Ticket};
 use crate::flags::CommonArgs;
 use crate::listen::{Address, Host};
+use crate::test_backend::Remote;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const VALUE_BYTES: usize = 1_000_000;
@@ -22,28 +20,9 @@ const VALUE_BYTES: usize = 1_000_000;
 /// More than a core's budget holds values.
 const CROWD: usize = 120;
 
-struct Local(engine::Core);
-
-impl Executor for Local {
-    fn execute(
-        &mut self,
-        request: &Request<'_>,
-        max_value_bytes: usize,
-        answer: impl FnOnce(&Reply<'_>),
-    ) {
-        self.0.execute(request, max_value_bytes, answer);
-    }
-}
-
-impl Backend for Local {
-    fn forward(&mut self, _: &Request<'_>, _: usize, _: Ticket) -> bool {
-        unreachable!("one core owns everything")
-    }
-}
-
 struct Rig {
     streams: Streams,
-    backend: Local,
+    backend: Remote,
     address: SocketAddr,
     now: Instant,
 }
@@ -60,10 +39,9 @@ impl Rig {
         };
         let (_, mut streams) =
             Front::new(&flags, Role::Server { memory_bytes: 0 }, listeners).unwrap();
-        let (_, mut cores) = Engine::new(engine::Config::default(), |_| {}).unwrap();
         Self {
             streams: streams.remove(0),
-            backend: Local(cores.remove(0)),
+            backend: Remote::new(false, 0),
             address,
             now: Instant::now(),
         }
