@@ -1,6 +1,7 @@
 //! One [`Request`] and one [`Reply`], and the codecs that spell them. Nothing here does I/O.
 
 pub mod binary;
+mod bytes;
 pub mod control;
 pub mod datagram;
 mod decoder;
@@ -8,7 +9,7 @@ pub mod escape;
 mod executor;
 mod key;
 mod message;
-pub mod meta;
+mod meta;
 mod mode;
 mod reply;
 mod request;
@@ -17,6 +18,7 @@ mod tests;
 pub mod text;
 pub mod udp;
 
+pub use bytes::take;
 pub use control::Control;
 pub use decoder::{Decoder, Dialect, KeyBuffer, Step};
 pub use executor::{Executor, RUN_REQUESTS, pipeline};

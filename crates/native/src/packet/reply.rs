@@ -7,12 +7,11 @@
 //! flags u32 | value bytes u32 | ttl u32 | idle u32 | marks u8   as the marks say
 //! ```
 
+use mica_protocol::binary::RESPONSE;
 use mica_protocol::{Item, Reply, Status, Value};
 
 use super::options::Field;
 use super::{HEADER_BYTES, Header, Parts, take};
-
-const MAGIC: u8 = 0x81;
 
 const HAS_VALUE: u8 = 1 << 0;
 const EXPIRES: u8 = 1 << 1;
@@ -37,13 +36,13 @@ pub fn encode_reply(reply: &Reply<'_>, out: &mut Vec<u8>) {
     };
 
     let header = Header {
-        magic: MAGIC,
-        opcode: 0,
+        magic: RESPONSE,
         status: code(reply.status),
         cas: item.cas,
+        ..Header::sized(extras_bytes, 0, value_bytes)
     };
     out.reserve(HEADER_BYTES + extras_bytes + value_bytes);
-    out.extend_from_slice(&header.to_bytes(extras_bytes, 0, value_bytes));
+    out.extend_from_slice(&header.to_bytes());
     if extras_bytes >= 4 {
         item.flags.put(out);
     }
@@ -68,7 +67,7 @@ pub fn decode_reply(packet: &[u8]) -> Option<Reply<'_>> {
         mut extras,
         value,
         ..
-    } = Parts::of(packet, MAGIC)?;
+    } = Parts::of(packet, RESPONSE)?;
     // A later version's status fails its own request, and says nothing of what was done.
     let Some(status) = status(header.status) else {
         return Some(Reply::status(Status::Unknown));

@@ -1,5 +1,6 @@
 //! Request packets. Their extras are `keyhash u64 | limit u32 | options`.
 
+use mica_protocol::binary::REQUEST;
 use mica_protocol::control::{Cursor, StatsGroup};
 use mica_protocol::{
     Arithmetic, Command, Control, Delete, Direction, Fetch, KeyHash, MAX_KEY_BYTES, Request, Store,
@@ -8,8 +9,6 @@ use mica_protocol::{
 
 use super::options::*;
 use super::{HEADER_BYTES, Header, Parts, take};
-
-const MAGIC: u8 = 0x80;
 
 const GET: u8 = 0x00;
 const SET: u8 = 0x01;
@@ -67,19 +66,18 @@ pub fn encode_request(request: &Request<'_>, max_value_bytes: usize, out: &mut V
         _ => {}
     }
     let header = Header {
-        magic: MAGIC,
+        magic: REQUEST,
         opcode,
-        status: 0,
         cas,
+        ..Header::sized(extras_bytes, request.key.len(), out.len() - value_start)
     };
-    let header = header.to_bytes(extras_bytes, request.key.len(), out.len() - value_start);
-    out[start..][..HEADER_BYTES].copy_from_slice(&header);
+    out[start..][..HEADER_BYTES].copy_from_slice(&header.to_bytes());
 }
 
 /// Reads exactly one packet, as a request and the longest value that it accepts. The keyhash is not verified.
 #[inline(always)]
 pub fn decode_request(packet: &[u8]) -> Option<(Request<'_>, usize)> {
-    let mut parts = Parts::of(packet, MAGIC)?;
+    let mut parts = Parts::of(packet, REQUEST)?;
     let hash = KeyHash(u64::take(&mut parts.extras)?);
     let max_value_bytes = match u32::take(&mut parts.extras)? {
         u32::MAX => usize::MAX,
@@ -100,7 +98,9 @@ pub fn decode_request(packet: &[u8]) -> Option<(Request<'_>, usize)> {
 /// The keyhash of what looks like a request, for prefetching.
 #[inline]
 pub fn peek_hash(packet: &[u8]) -> Option<KeyHash> {
-    let mut extras = packet.get(HEADER_BYTES..).filter(|_| packet[0] == MAGIC)?;
+    let mut extras = packet
+        .get(HEADER_BYTES..)
+        .filter(|_| packet[0] == REQUEST)?;
     u64::take(&mut extras).map(KeyHash)
 }
 

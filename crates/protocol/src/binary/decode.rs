@@ -1,8 +1,10 @@
 //! From a binary packet to its request. No length in a header is trusted.
 
 use super::{
-    AUTH_FAILURE, HEADER_BYTES, INVALID, NOT_FOUND, Operation, REQUEST, Style, UNKNOWN_COMMAND,
+    AUTH_FAILURE, HEADER_BYTES, Header, INVALID, NOT_FOUND, Operation, REQUEST, Style,
+    UNKNOWN_COMMAND,
 };
+use crate::bytes::field;
 use crate::control::StatsGroup;
 use crate::decoder::{Login, too_large};
 use crate::{
@@ -22,20 +24,20 @@ struct Packet<'a> {
 }
 
 pub fn decode<'a>(decoder: &mut Decoder, input: &'a [u8]) -> Step<'a> {
-    let Some(header) = input.first_chunk::<HEADER_BYTES>() else {
+    let Some(header) = Header::read(input) else {
         return Step::Need(HEADER_BYTES);
     };
-    let mut style = Style::new(header[1], field(header, 12));
-    let key_bytes = usize::from(u16::from_be_bytes(field(header, 2)));
-    let extras_bytes = usize::from(header[4]);
-    let body_bytes = u32::from_be_bytes(field(header, 8)) as usize;
+    let mut style = Style::new(header.opcode, header.opaque);
+    let key_bytes = usize::from(header.key_bytes);
+    let extras_bytes = usize::from(header.extras_bytes);
+    let body_bytes = header.body_bytes as usize;
 
     let message = |style, action| Message {
         action,
         style: crate::Style::Binary(style),
     };
     let close = |phrase| Step::Message(message(style, Action::Close(phrase)), HEADER_BYTES);
-    if header[0] != REQUEST {
+    if header.magic != REQUEST {
         return close(None);
     }
     let value_start = HEADER_BYTES + extras_bytes + key_bytes;
@@ -54,7 +56,7 @@ pub fn decode<'a>(decoder: &mut Decoder, input: &'a [u8]) -> Step<'a> {
     }
 
     let (extras, key) = input[HEADER_BYTES..value_start].split_at(extras_bytes);
-    let cas = Some(u64::from_be_bytes(field(header, 16))).filter(|&cas| cas != 0);
+    let cas = Some(header.cas).filter(|&cas| cas != 0);
     let packet = Packet {
         extras,
         key,
@@ -213,13 +215,4 @@ fn sasl_plain<'a>(mechanism: &[u8], message: &'a [u8]) -> Action<'a> {
         (b"PLAIN", Some(user), Some(password)) => Action::LogIn { user, password },
         _ => Action::Say(AUTH_FAILURE),
     }
-}
-
-/// The bytes at `offset`, or zeros where a packet leaves the field out.
-#[inline]
-fn field<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
-    bytes
-        .get(offset..)
-        .and_then(|bytes| bytes.first_chunk().copied())
-        .unwrap_or([0; N])
 }

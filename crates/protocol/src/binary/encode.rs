@@ -1,7 +1,7 @@
 //! The answers of the binary protocol.
 
 use super::{
-    AUTH_FAILURE, EXISTS, HEADER_BYTES, INVALID, NOT_FOUND, NOT_NUMERIC, NOT_STORED, OUT_OF_MEMORY,
+    AUTH_FAILURE, EXISTS, Header, INVALID, NOT_FOUND, NOT_NUMERIC, NOT_STORED, OUT_OF_MEMORY,
     Operation, RESPONSE, TEMPORARY_FAILURE, TOO_LARGE,
 };
 use crate::{Phrase, Reply, Status, StoreMode, Value, control, text};
@@ -170,18 +170,17 @@ impl Style {
             key,
             value,
         } = *response;
-        let body_bytes = extras.len() + key.len() + value.map_or(0, |value| value.len());
+        let value_bytes = value.map_or(0, |value| value.len());
+        let header = Header {
+            magic: RESPONSE,
+            opcode: self.opcode,
+            status: code,
+            opaque: self.opaque,
+            cas,
+            ..Header::sized(extras.len(), key.len(), value_bytes)
+        };
 
-        let mut header = [0; HEADER_BYTES];
-        header[..2].copy_from_slice(&[RESPONSE, self.opcode]);
-        header[2..4].copy_from_slice(&(key.len() as u16).to_be_bytes());
-        header[4] = extras.len() as u8;
-        header[6..8].copy_from_slice(&code.to_be_bytes());
-        header[8..12].copy_from_slice(&(body_bytes as u32).to_be_bytes());
-        header[12..16].copy_from_slice(&self.opaque);
-        header[16..].copy_from_slice(&cas.to_be_bytes());
-
-        out.extend_from_slice(&header);
+        out.extend_from_slice(&header.to_bytes());
         out.extend_from_slice(extras);
         out.extend_from_slice(key);
         if let Some(value) = value {

@@ -1,21 +1,14 @@
 //! memcached's binary protocol.
-//!
-//! ```text
-//! 0      1       2           4       5     6       8            12      16   24
-//! magic  opcode  key length  extras  type  status  body length  opaque  CAS  extras, key, value
-//! ```
 
 mod decode;
 mod encode;
+mod header;
 
 pub(super) use decode::decode;
 pub use encode::Style;
+pub use header::{HEADER_BYTES, Header, REQUEST, RESPONSE};
 
 use super::{Direction, Phrase, StoreMode};
-
-pub(super) const REQUEST: u8 = 0x80;
-const RESPONSE: u8 = 0x81;
-const HEADER_BYTES: usize = 24;
 
 const NOT_FOUND: Phrase = Phrase {
     code: 0x01,

@@ -7,7 +7,8 @@ mod encode;
 mod tokens;
 
 pub(super) use decode::{Keys, Line, decode, next_key};
-pub use decode::{MAX_GET_LINE_BYTES, MAX_LINE_BYTES};
+#[cfg(test)]
+pub(super) use decode::{MAX_GET_LINE_BYTES, MAX_LINE_BYTES};
 pub use dump::Dump;
 pub use encode::Style;
 pub(super) use encode::{error_line, put_detail, put_line, put_number};
