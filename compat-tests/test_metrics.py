@@ -46,7 +46,7 @@ SETTLED = {
     "memcached_accepting_connections": "accepting_conns",
 }
 
-# Only a build with DPDK serves these; dpdk-tests/ scrapes one.
+# Only a build with DPDK serves these; compat-tests/dpdk/ scrapes one.
 DPDK_NAMES = {"mica_dpdk_link_up", "mica_dpdk_handoffs_total"}
 
 

@@ -13,11 +13,11 @@ TOOLS = REPOSITORY / "target/compat"
 FOLLOWED_VERSION = (1, 6, 45)
 
 
-def program(name: str) -> str:
+def program(name: str, bin_dir: Path | None = None) -> str:
     """The path of `micad`, `mica-proxy`, `mica` or `memcached`."""
     if name == "memcached":
         return os.environ.get("MEMCACHED", "/usr/bin/memcached")
-    return str(Path(os.environ.get("MICA_BIN_DIR", REPOSITORY / "target/release")) / name)
+    return str(Path(bin_dir or os.environ.get("MICA_BIN_DIR", REPOSITORY / "target/release")) / name)
 
 
 @functools.cache

@@ -64,9 +64,10 @@ class Lab:
     `--native-port`, each as a word of its own).
     """
 
-    def __init__(self, directory: Path, micad_flags: Sequence[str] = ()) -> None:
+    def __init__(self, directory: Path, micad_flags: Sequence[str] = (), bin_dir: Path | None = None) -> None:
         self.directory = directory
         self.micad_flags = micad_flags
+        self.bin_dir = bin_dir
         self.processes: list[Process] = []
 
     def start(self, target: str, *flags: object, front: Sequence[object] = ()) -> Server:
@@ -130,7 +131,8 @@ class Lab:
             if "-p" not in words:
                 words += ["-p", str(free_ports())]
             address = (LOOPBACK, int(words[words.index("-p") + 1]))
-        return Server(target, address, [self.spawn(program(name), *words, listens=address, env=env)])
+        path = program(name, self.bin_dir)
+        return Server(target, address, [self.spawn(path, *words, listens=address, env=env)])
 
 
 def accepts(address: Address) -> bool:

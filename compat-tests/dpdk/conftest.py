@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from frames import Wire
 from harness import Lab, run
-from rig import TAP, Rig
+
+from .frames import Wire
+from .rig import TAP, Rig
 
 CLONE_NEWNET = 0x40000000
 

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from frames import NODE_IP
 from harness import program
 from harness.udp import Udp
-from rig import NATIVE_PORT, STOCK_PORT, TAP_DEVICE, eal, make_veth
+
+from .frames import NODE_IP
+from .rig import NATIVE_PORT, STOCK_PORT, TAP_DEVICE, eal, make_veth
 
 NULL = "net_null0,no-rx=1"
 

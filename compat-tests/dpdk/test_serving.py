@@ -6,10 +6,11 @@ from functools import partial
 
 import pytest
 
-from frames import KERNEL_IP, NODE_IP
 from harness import REPOSITORY, run, wait_until
 from harness.udp import Udp
-from rig import NATIVE_PORT, NODE, STOCK_PORT, TAP, TAP_DEVICE, bench, eal, join, make_veth
+
+from .frames import KERNEL_IP, NODE_IP
+from .rig import NATIVE_PORT, NODE, STOCK_PORT, TAP, TAP_DEVICE, bench, eal, join, make_veth
 
 
 def stores(connection):

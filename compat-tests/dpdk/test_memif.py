@@ -6,10 +6,11 @@ import signal
 
 import pytest
 
-import frames
-from frames import NODE_IP, NODE_MAC, PEER_IP, request, stock
 from harness import run, wait_until
-from rig import NATIVE_PORT, STOCK_PORT, bench, eal
+
+from . import frames
+from .frames import NODE_IP, NODE_MAC, PEER_IP, request, stock
+from .rig import NATIVE_PORT, STOCK_PORT, bench, eal
 
 MAC = f"mac={NODE_MAC.hex(':')}"
 FRAMES = "mica_dpdk_frames_received_total"

@@ -5,8 +5,9 @@ import re
 import urllib.request
 from dataclasses import dataclass
 
-from frames import KERNEL_IP, NODE_IP, NODE_MAC
 from harness import Lab, Process, Server, free_ports, program, run, wait_until
+
+from .frames import KERNEL_IP, NODE_IP, NODE_MAC
 
 TAP = "mica0"
 TAP_DEVICE = f"net_tap0,iface={TAP},mac={NODE_MAC.hex(':')}"

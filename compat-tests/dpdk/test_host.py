@@ -1,9 +1,10 @@
 """A node is enough of a host to live on a LAN. Frames are compared whole, checksums included."""
 
-import frames
-from frames import NODE_IP, NODE_MAC, PEER_IP, PEER_MAC, reply, request, stock, tagged, who_has
 from harness import run
-from rig import STOCK_PORT, TAP_DEVICE, make_veth
+
+from . import frames
+from .frames import NODE_IP, NODE_MAC, PEER_IP, PEER_MAC, reply, request, stock, tagged, who_has
+from .rig import STOCK_PORT, TAP_DEVICE, make_veth
 
 MISS = request(stock(b"get poisoned\r\n"), STOCK_PORT)
 END = reply(stock(b"END\r\n"), STOCK_PORT)
