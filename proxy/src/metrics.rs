@@ -68,6 +68,9 @@ impl Collector for Metrics {
 
     /// Nodes that are down are no reason: clients would get errors in place of misses.
     fn ready(&self) -> Result<(), String> {
+        if self.front.is_draining() {
+            return Err("stopping".into());
+        }
         let reports: Vec<_> = self
             .mailboxes
             .iter()

@@ -105,6 +105,7 @@ impl Proxy {
 
 impl Drop for Proxy {
     fn drop(&mut self) {
+        self.front.drain();
         self.mailboxes
             .iter()
             .for_each(|mailbox| mailbox.post(Errand::Stop));

@@ -1,7 +1,6 @@
 //! What the server shows on `/metrics` and `/readyz`, read from the cores' counters.
 
 use std::sync::Weak;
-use std::sync::atomic::Ordering::Relaxed;
 
 use mica_base::counter::Histogram;
 use mica_frontend::metrics::{Collector, Labels, Scrape};
@@ -45,7 +44,7 @@ impl Collector for Metrics {
         let running = self
             .0
             .upgrade()
-            .filter(|shared| !shared.stopping.load(Relaxed));
+            .filter(|shared| !shared.front.is_draining());
         match &running.ok_or("stopping")?.dpdk {
             Some(dpdk) if !dpdk.status().ports.iter().any(|port| port.link_up) => {
                 Err("no DPDK port has a link".into())

@@ -196,6 +196,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        self.shared.front.drain();
         self.shared.stopping.store(true, Relaxed);
         for core in 0..self.threads.len() {
             self.shared.front.doorbell(core).ring();

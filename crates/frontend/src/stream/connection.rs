@@ -85,6 +85,10 @@ impl Connection {
         missing_bytes > 1 && socket.gather(missing_bytes)
     }
 
+    pub fn is_delivering(&self) -> bool {
+        matches!(&self.link, Link::Stream(socket, _) if socket.is_delivering())
+    }
+
     /// Whether it is the peer that holds the connection up, and not the server.
     pub fn waits_for_peer(&self) -> bool {
         self.write_blocked || (self.session.pause == Pause::Input && !self.waits_for_buffer())

@@ -1,7 +1,7 @@
 //! What the cores share of the stock side: its rules, its open connections and their counters.
 
 use std::io;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Instant;
 
@@ -40,6 +40,7 @@ pub struct Front {
     pub(super) started: Instant,
     pub(super) listening: Vec<Address>,
     pub(super) baseline: Baseline,
+    pub(super) draining: AtomicBool,
     policy: Arc<Policy>,
     tls: Option<Arc<Acceptor>>,
     cores: Vec<Core>,
@@ -106,6 +107,7 @@ impl Front {
                 .map(|listener| listener.address.clone())
                 .collect(),
             baseline: Baseline::default(),
+            draining: false.into(),
             policy: Arc::new(policy(flags, role, tls.clone())?),
             tls,
             cores: pollers.iter().map(core).collect(),

@@ -14,8 +14,11 @@ const SEGMENTS_BYTES: usize = 256 << 10;
 
 /// How much a write would take at once, with an allowance for the kernel's own overhead.
 pub fn send_room_bytes(socket: &Socket) -> io::Result<usize> {
-    let unsent_bytes = queued_bytes(socket, libc::TIOCOUTQ)?;
-    Ok((socket.send_buffer_size()? / 8 * 7).saturating_sub(unsent_bytes))
+    Ok((socket.send_buffer_size()? / 8 * 7).saturating_sub(unsent_bytes(socket)?))
+}
+
+pub fn unsent_bytes(socket: &Socket) -> io::Result<usize> {
+    queued_bytes(socket, libc::TIOCOUTQ)
 }
 
 pub fn received_bytes(socket: &Socket) -> io::Result<usize> {

@@ -13,6 +13,7 @@ mod poller;
 mod settings;
 mod socket;
 mod stats;
+mod stopping;
 mod streams;
 #[cfg(test)]
 mod tests;

@@ -48,6 +48,12 @@ impl Socket {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
+    /// Whether the kernel holds output that a live peer has not acknowledged.
+    pub fn is_delivering(&self) -> bool {
+        kernel_buffers::unsent_bytes(&self.raw).is_ok_and(|bytes| bytes > 0)
+            && self.raw.peer_addr().is_ok()
+    }
+
     pub fn can_send_at_once(&self, bytes: usize) -> bool {
         kernel_buffers::send_room_bytes(&self.raw).is_ok_and(|room_bytes| room_bytes >= bytes)
     }

@@ -36,7 +36,7 @@ pub struct Streams {
     front: Arc<Front>,
     core: usize,
     poller: Poller,
-    door: Option<Door>,
+    pub(super) door: Option<Door>,
     /// A client is taken out for its turn.
     pub(super) connections: Slab<Option<Box<Connection>>>,
     datagram_sessions: usize,
@@ -142,6 +142,9 @@ impl Streams {
     /// Gives one turn to each connection that is due one.
     pub fn serve(&mut self, now: Instant, backend: &mut impl Backend, outbox: &mut Outbox) {
         self.admit(now);
+        if self.front.is_draining() {
+            self.stop_reading();
+        }
         if now >= self.next_tick {
             self.tick(now);
         }
@@ -363,10 +366,15 @@ impl Streams {
                 && !connection.answered
                 && pause == Pause::Input
                 && !connection.session.output.is_empty();
-            if !more_soon
-                && (!self.write(&mut connection, now) || (finished && !connection.write_blocked))
-            {
+            if !more_soon && !self.write(&mut connection, now) {
                 return self.close(connection);
+            }
+            if finished && !connection.write_blocked {
+                // A socket that is closed with input unread drops what it has yet to deliver.
+                if !self.front.is_draining() || !connection.is_delivering() {
+                    return self.close(connection);
+                }
+                self.waiting.events.push(id);
             }
         }
 

@@ -11,7 +11,7 @@ pub struct Waiting {
     pub memory: Queue,
     /// Those of them that need no more than a pass.
     pub pass: Queue,
-    /// Connections that `watch`, and so are given a turn now and then.
+    /// Those that `watch`, or deliver their last bytes, and so are given a turn now and then.
     pub events: Queue,
 }
 
