@@ -46,11 +46,7 @@ impl TextFile {
 
     /// Reads `bytes` as the content of the file at `path`.
     pub fn decode(path: &Path, bytes: &[u8]) -> Result<Self, Error> {
-        let text = match bytes {
-            [0xff, 0xfe, ..] | [1..=255, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
-            [0xfe, 0xff, ..] | [0, 1..=255, ..] => from_utf16(bytes, u16::from_be_bytes),
-            _ => String::from_utf8_lossy(bytes).into_owned(),
-        };
+        let text = from_any_utf16(bytes).unwrap_or_else(|| String::from_utf8_lossy(bytes).into());
         let file = Self {
             path: path.into(),
             text: text.replace("\r\n", "\n").replace('\r', "\n"),
@@ -64,13 +60,11 @@ impl TextFile {
 
     /// The lines that are neither blank nor begin with `#`.
     pub fn lines(&self) -> impl Iterator<Item = Line<'_>> {
-        // Files that were joined carry byte-order marks in the middle.
-        let padding = |character: char| character.is_whitespace() || character == '\u{feff}';
         (1..)
             .zip(self.text.lines())
             .map(move |(number, text)| Line {
                 number,
-                text: text.trim_matches(padding),
+                text: text.trim_matches(is_padding),
             })
             .filter(|line| !line.text.is_empty() && !line.text.starts_with('#'))
     }
@@ -85,6 +79,26 @@ impl TextFile {
     }
 }
 
+/// The numbers and bytes of the lines that [`TextFile::lines`] gives, for a file whose words are
+/// compared as bytes and so may be in any 8-bit encoding.
+pub fn byte_lines(bytes: &[u8]) -> Vec<(usize, Vec<u8>)> {
+    let transcoded = from_any_utf16(bytes);
+    let bytes = transcoded.as_ref().map_or(bytes, String::as_bytes);
+    let lines = bytes.split(|&byte| byte == b'\n').flat_map(|line| {
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        line.split(|&byte| byte == b'\r')
+    });
+    let trimmed = lines.map(|line| match str::from_utf8(line) {
+        Ok(text) => text.trim_matches(is_padding).as_bytes(),
+        Err(_) => line.trim_ascii(),
+    });
+    (1..)
+        .zip(trimmed)
+        .filter(|(_, line)| !matches!(line, [] | [b'#', ..]))
+        .map(|(number, line)| (number, line.to_vec()))
+        .collect()
+}
+
 /// A whole file, unless it is too large to be a setting.
 pub fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
@@ -95,6 +109,20 @@ pub fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
         return Err(io::Error::other(format!("it is over {mebibytes} MiB")));
     }
     Ok(bytes)
+}
+
+/// Files that were joined carry byte-order marks in the middle.
+fn is_padding(character: char) -> bool {
+    character.is_whitespace() || character == '\u{feff}'
+}
+
+/// `None` if the bytes are not UTF-16.
+fn from_any_utf16(bytes: &[u8]) -> Option<String> {
+    match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => Some(from_utf16(bytes, u16::from_le_bytes)),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => Some(from_utf16(bytes, u16::from_be_bytes)),
+        _ => None,
+    }
 }
 
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
@@ -111,6 +139,8 @@ mod tests {
 
     fn lines(bytes: &[u8]) -> Result<Vec<(usize, String)>, String> {
         let file = TextFile::decode(Path::new("list"), bytes).map_err(|error| error.to_string())?;
+        let as_bytes = file.lines().map(|line| (line.number, line.text.into()));
+        assert_eq!(byte_lines(bytes), as_bytes.collect::<Vec<_>>());
         let lines = file.lines().map(|line| (line.number, line.text.into()));
         Ok(lines.collect())
     }

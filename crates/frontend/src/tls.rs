@@ -1,23 +1,28 @@
 //! The server's side of TLS: certificates, their renewal, and a session for each connection.
 
+mod chain;
 mod ciphers;
+mod clients;
+mod files;
 #[cfg(test)]
 mod tests;
 
-use std::fmt::Display;
 use std::io;
-use std::path::{self, Path, PathBuf};
-use std::sync::{Arc, RwLock};
+use std::path::{self, PathBuf};
+use std::sync::{Arc, RwLock, RwLockReadGuard};
+use std::time::{Duration, Instant};
 
-use mica_base::text_file::{TextFile, read_bounded};
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::crypto::aws_lc_rs::{Ticketer, default_provider};
+use rustls::server::NoServerSessionStorage;
+use rustls::sign::SingleCertAndKey;
 use rustls::version::{TLS12, TLS13};
-use rustls::{RootCertStore, ServerConfig, ServerConnection};
+use rustls::{ServerConfig, ServerConnection};
 
-use crate::process::Annotate;
+use clients::{Authorities, Verifier};
+
+/// What rustls holds unless `ssl_wbuf_size` says otherwise.
+const WRITE_BUFFER_BYTES: usize = 64 << 10;
 
 /// memcached's `ssl_*` options.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -25,14 +30,16 @@ pub struct Config {
     pub chain: PathBuf,
     /// `None` if the key is in the chain's file.
     pub key: Option<PathBuf>,
+    /// Only for `stats settings`: a key's file shows its own format.
     pub key_is_der: bool,
-    /// Who may sign clients' certificates.
+    /// Who may sign clients' certificates. With none, every certificate is refused.
     pub authorities: Option<PathBuf>,
     /// For listeners that do not say otherwise.
     pub client_certificates: ClientCertificates,
     /// An OpenSSL cipher list. As there, it does not bear on TLS 1.3.
     pub ciphers: Option<String>,
     pub only_tls13: bool,
+    /// Also resume the sessions of clients that take no tickets.
     pub session_cache: bool,
     pub write_buffer_bytes: Option<usize>,
 }
@@ -50,7 +57,32 @@ pub enum ClientCertificates {
 #[derive(Debug)]
 pub struct Acceptor {
     config: Config,
-    current: RwLock<Vec<(ClientCertificates, Arc<ServerConfig>)>>,
+    current: RwLock<Loaded>,
+}
+
+#[derive(Debug)]
+struct Loaded {
+    /// One for each of [`ClientCertificates`], with its own tickets and cache, so that a session
+    /// from a lax listener is never resumed on a strict one.
+    servers: Vec<Arc<ServerConfig>>,
+    time: Instant,
+}
+
+impl Config {
+    pub fn write_buffer_bytes(&self) -> usize {
+        self.write_buffer_bytes.unwrap_or(WRITE_BUFFER_BYTES)
+    }
+
+    /// What to warn of, if the cipher list leaves nothing for TLS 1.2.
+    pub fn cipher_notice(&self) -> Option<String> {
+        let list = self.ciphers.as_deref().filter(|_| !self.only_tls13)?;
+        ciphers::select(list).is_empty().then(|| {
+            format!(
+                "-o ssl_ciphers={list} leaves only TLS 1.3: TLS 1.2 needs ECDHE with AES-GCM or \
+                 ChaCha20, so add :ECDHE+AESGCM to the list"
+            )
+        })
+    }
 }
 
 impl Acceptor {
@@ -65,114 +97,78 @@ impl Acceptor {
         Ok(Self { config, current })
     }
 
-    /// Reads the files again for future connections. On an error the old certificates stay.
+    /// Reads the files again for future connections, and forgets all sessions, which an authority
+    /// that is now gone may have vouched for. On an error all stays as it was.
     pub fn refresh(&self) -> io::Result<()> {
         let fresh = load(&self.config)?;
         *self.current.write().expect("a panic ends the process") = fresh;
         Ok(())
     }
 
+    pub fn time_since_refresh(&self) -> Duration {
+        self.current().time.elapsed()
+    }
+
     /// The session for a new connection, before its handshake.
     pub fn accept(&self, certificates: ClientCertificates) -> io::Result<ServerConnection> {
-        let current = self.current.read().expect("a panic ends the process");
-        let (_, server) = current
-            .iter()
-            .find(|(policy, _)| *policy == certificates)
-            .ok_or_else(|| io::Error::other("client certificates need -o ssl_ca_cert"))?;
-        let mut session = ServerConnection::new(server.clone()).map_err(io::Error::other)?;
-        if let Some(bytes) = self.config.write_buffer_bytes {
-            session.set_buffer_limit(Some(bytes));
-        }
+        let server = Arc::clone(&self.current().servers[certificates as usize]);
+        let mut session = ServerConnection::new(server).map_err(io::Error::other)?;
+        session.set_buffer_limit(Some(self.config.write_buffer_bytes()));
         Ok(session)
     }
+
+    fn current(&self) -> RwLockReadGuard<'_, Loaded> {
+        self.current.read().expect("a panic ends the process")
+    }
 }
 
-/// One configuration for each policy, so that a session from a lax listener is never resumed on a
-/// strict one.
-fn load(config: &Config) -> io::Result<Vec<(ClientCertificates, Arc<ServerConfig>)>> {
-    let provider = Arc::new(provider(config)?);
-    let chain = read_certificates(&config.chain)?;
-    let key_path = config.key.as_ref().unwrap_or(&config.chain);
-    let key = read_key(key_path, config.key_is_der)?;
+fn load(config: &Config) -> io::Result<Loaded> {
+    use ClientCertificates::{Ignored, Requested, Required};
 
-    let nobody = WebPkiClientVerifier::no_client_auth();
-    let mut verifiers = vec![(ClientCertificates::Ignored, nobody)];
-    if let Some(path) = &config.authorities {
-        let mut roots = RootCertStore::empty();
-        for certificate in read_certificates(path)? {
-            roots.add(certificate).map_err(unusable(path))?;
-        }
-        let required = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
-        let requested = required.clone().allow_unauthenticated();
-        for (policy, builder) in [
-            (ClientCertificates::Requested, requested),
-            (ClientCertificates::Required, required),
-        ] {
-            verifiers.push((policy, builder.build().map_err(unusable(path))?));
-        }
-    }
+    let provider = Arc::new(provider(config));
+    let key = config.key.as_ref().unwrap_or(&config.chain);
+    let identity = Arc::new(files::identity(&config.chain, key, &provider)?);
+    let listed = config.authorities.as_deref().map(files::authorities);
+    let authorities = Arc::new(Authorities::new(
+        listed.transpose()?.unwrap_or_default(),
+        &provider,
+    ));
 
-    let versions = [&TLS13, &TLS12];
-    let versions = &versions[..if config.only_tls13 { 1 } else { 2 }];
-    let servers = verifiers.into_iter().map(|(policy, verifier)| {
-        let mut server = ServerConfig::builder_with_provider(provider.clone())
-            .with_protocol_versions(versions)
-            .map_err(io::Error::other)?
-            .with_client_cert_verifier(verifier)
-            .with_single_cert(chain.clone(), key.clone_key())
-            .map_err(unusable(key_path))
-            .annotate(format_args!("the certificate {}", config.chain.display()))?;
+    let has_tls12 = (provider.cipher_suites.iter()).any(|suite| suite.tls13().is_none());
+    let versions: &[_] = match has_tls12 && !config.only_tls13 {
+        true => &[&TLS13, &TLS12],
+        false => &[&TLS13],
+    };
+    let server = |policy| -> Result<_, rustls::Error> {
+        let authorities = Arc::clone(&authorities);
+        let mut server = ServerConfig::builder_with_provider(Arc::clone(&provider))
+            .with_protocol_versions(versions)?
+            .with_client_cert_verifier(Arc::new(Verifier {
+                authorities,
+                policy,
+            }))
+            .with_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(&identity))));
+        server.ticketer = Ticketer::new()?;
         if !config.session_cache {
             server.session_storage = Arc::new(NoServerSessionStorage {});
-            server.send_tls13_tickets = 0;
         }
-        Ok((policy, Arc::new(server)))
-    });
-    servers.collect()
+        Ok(Arc::new(server))
+    };
+    let servers = [Ignored, Requested, Required].into_iter().map(server);
+    Ok(Loaded {
+        servers: servers
+            .collect::<Result<_, _>>()
+            .map_err(io::Error::other)?,
+        time: Instant::now(),
+    })
 }
 
-fn provider(config: &Config) -> io::Result<CryptoProvider> {
-    let mut provider = ring_provider();
+fn provider(config: &Config) -> CryptoProvider {
+    let mut provider = default_provider();
     if let Some(list) = &config.ciphers {
-        let chosen = ciphers::select(list)?;
+        let chosen = ciphers::select(list);
         let suites = &mut provider.cipher_suites;
         suites.retain(|suite| suite.tls13().is_some() || chosen.contains(&suite.suite()));
     }
-    Ok(provider)
-}
-
-#[expect(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but builds far faster"
-)]
-fn ring_provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
-
-fn read_certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
-    let certificates = CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes())
-        .collect::<Result<Vec<_>, _>>()
-        .map_err(unusable(path))?;
-    if certificates.is_empty() {
-        return Err(unusable(path)("it holds no PEM certificate"));
-    }
-    Ok(certificates)
-}
-
-fn read_key(path: &Path, der: bool) -> io::Result<PrivateKeyDer<'static>> {
-    if der {
-        let bytes = read_bounded(path).map_err(unusable(path))?;
-        return PrivateKeyDer::try_from(bytes).map_err(unusable(path));
-    }
-    PrivateKeyDer::from_pem_slice(read_pem(path)?.as_bytes())
-        .map_err(|_| unusable(path)("it holds no unencrypted PEM private key (see -o ssl_key)"))
-}
-
-fn read_pem(path: &Path) -> io::Result<String> {
-    let file = TextFile::read(path).map_err(io::Error::other)?;
-    Ok(file.lines().flat_map(|line| [line.text, "\n"]).collect())
-}
-
-fn unusable<E: Display>(path: &Path) -> impl Fn(E) -> io::Error {
-    move |reason| io::Error::other(format!("cannot use {}: {reason}", path.display()))
+    provider
 }

@@ -6,8 +6,8 @@
 use std::path::{self, PathBuf};
 use std::sync::RwLock;
 
+use aws_lc_rs::digest::{self, Digest, SHA256};
 use mica_base::text_file::{Error, TextFile};
-use ring::digest::{self, Digest, SHA256};
 use subtle::{Choice, ConstantTimeEq};
 
 const MAX_USERS: usize = 4096;

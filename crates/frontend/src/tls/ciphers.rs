@@ -1,6 +1,6 @@
 //! Reads an OpenSSL cipher list as a choice among the TLS 1.2 suites that rustls has.
-
-use std::io;
+//!
+//! Order is left out: as with memcached, the client's preference decides.
 
 use rustls::CipherSuite::{self, *};
 
@@ -32,39 +32,48 @@ const SUITES: [(&str, CipherSuite); 6] = [
 ];
 
 /// Words for suites that we lack select nothing, as in an OpenSSL built without them.
-pub fn select(list: &str) -> io::Result<Vec<CipherSuite>> {
-    let chosen = SUITES.iter().filter(|(name, _)| is_selected(name, list));
-    let chosen: Vec<_> = chosen.map(|&(_, suite)| suite).collect();
-    if chosen.is_empty() {
-        let names = SUITES.map(|(name, _)| name).join(":");
-        let message = format!("-o ssl_ciphers selects none of {names}");
-        return Err(io::Error::other(message));
-    }
-    Ok(chosen)
+pub fn select(list: &str) -> Vec<CipherSuite> {
+    let chosen = SUITES.iter().filter(|&&suite| is_selected(suite, list));
+    chosen.map(|&(_, suite)| suite).collect()
 }
 
-fn is_selected(name: &str, list: &str) -> bool {
+fn is_selected(suite: (&str, CipherSuite), list: &str) -> bool {
     let mut selected = false;
-    for term in list.split([':', ' ']) {
-        let words = term.strip_prefix(['!', '-']).unwrap_or(term);
-        if words.split('+').all(|word| describes(word, name)) {
-            if term.starts_with('!') {
-                return false;
+    // A command such as @STRENGTH needs no separator before it.
+    for term in list.replace('@', ":@").split([':', ' ', ';', ',']) {
+        let words = term.strip_prefix(['!', '-', '+']).unwrap_or(term);
+        if asks_for_over_128_bits(term) && suite.0.contains("AES128") {
+            return false;
+        }
+        if words.split('+').all(|word| describes(word, suite)) {
+            match term.as_bytes()[0] {
+                b'!' => return false,
+                b'-' => selected = false,
+                // It only moves a suite to the end.
+                b'+' => {}
+                _ => selected = true,
             }
-            selected = !term.starts_with('-');
         }
     }
     selected
 }
 
-fn describes(word: &str, name: &str) -> bool {
+fn asks_for_over_128_bits(term: &str) -> bool {
+    matches!(term, "@SECLEVEL=4" | "@SECLEVEL=5")
+}
+
+fn describes(word: &str, (name, suite): (&str, CipherSuite)) -> bool {
     match word {
-        "ALL" | "DEFAULT" | "HIGH" | "TLSv1.2" => true,
+        // Red Hat's OpenSSL takes the last for the system's policy.
+        "ALL" | "DEFAULT" | "HIGH" | "TLSv1.2" | "PROFILE=SYSTEM" => true,
         "ECDH" | "ECDHE" | "EECDH" | "kECDHE" | "kEECDH" => true,
-        "AES" | "AESGCM" => name.contains("AES"),
+        "AES" | "AESGCM" | "FIPS" => name.contains("AES"),
         "AES128" | "AES256" | "CHACHA20" => name.contains(word),
         "ECDSA" | "aECDSA" => name.contains("ECDSA"),
         "aRSA" => name.contains("RSA"),
-        _ => word == name,
+        "SUITEB128" => name.contains("ECDSA-AES"),
+        "SUITEB128ONLY" => name.contains("ECDSA-AES128"),
+        "SUITEB192" => name.contains("ECDSA-AES256"),
+        _ => word == name || Some(word) == suite.as_str(),
     }
 }

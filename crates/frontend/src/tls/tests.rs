@@ -1,7 +1,9 @@
 use std::fs;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-use rustls::{CipherSuite, ClientConfig, ClientConnection, Connection};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{CipherSuite, ClientConfig, ClientConnection, Connection, RootCertStore};
 use tempfile::TempDir;
 
 use super::ClientCertificates::{Ignored, Requested, Required};
@@ -41,7 +43,7 @@ impl Authority {
     fn client(&self, signer: Option<&Self>) -> ClientConnection {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
-        let builder = ClientConfig::builder_with_provider(ring_provider().into())
+        let builder = ClientConfig::builder_with_provider(default_provider().into())
             .with_protocol_versions(&[&TLS12])
             .unwrap()
             .with_root_certificates(roots);
@@ -131,5 +133,5 @@ fn ciphers_and_the_lowest_version_bind_the_handshake() {
         assert_eq!(agreed(list, false).unwrap(), chacha, "{list}");
     }
     assert_eq!(agreed("ALL", true).unwrap(), None);
-    assert!(agreed("RC4-MD5", false).is_err());
+    assert_eq!(agreed("RC4-MD5", false).unwrap(), None);
 }
