@@ -7,9 +7,16 @@ use std::collections::HashMap;
 
 use mica_frontend::stream::Front;
 use mica_protocol::control::{StatsGroup, put_stat, stats};
+use mica_protocol::hot_keys::{HotKeys, Measure};
 
 /// Statistics, less any class before a colon, that describe a node instead of counting something.
-const NOT_SUMMED: [&str; 3] = ["active_slabs", "chunk_size", "chunks_per_page"];
+const NOT_SUMMED: [&str; 5] = [
+    "active_slabs",
+    "chunk_size",
+    "chunks_per_page",
+    "age",
+    "evicted_time",
+];
 
 /// `members` is the size of the pool, and `payloads` are from the nodes that answered.
 pub fn of_pool(front: &Front, group: StatsGroup, members: usize, payloads: &[&[u8]]) -> Vec<u8> {
@@ -86,26 +93,13 @@ fn combine(rule: Rule, known: &str, new: &str) -> String {
     words.collect::<Vec<String>>().join(" ")
 }
 
-/// Ranks the nodes' `RANK:key` and `RANK:rate` pairs anew, in a list as long as the longest.
+/// Ranks the nodes' keys anew, in lists as long as the longest.
 fn hottest(payloads: &[&[u8]]) -> Vec<u8> {
-    let mut keys = Vec::new();
-    let mut length = 0;
-    for payload in payloads {
-        let values: Vec<_> = stats(payload).map(|(_, value)| value).collect();
-        let (pairs, _) = values.as_chunks();
-        keys.extend(
-            pairs
-                .iter()
-                .map(|&[key, rate]| (key, rate.parse::<u64>().unwrap_or(0))),
-        );
-        length = length.max(pairs.len());
-    }
-    keys.sort_by_key(|&(key, rate)| (std::cmp::Reverse(rate), key));
-
     let mut merged = Vec::new();
-    for (rank, (key, rate)) in (1..=length).zip(keys) {
-        put_stat(&mut merged, format_args!("{rank}:key"), key);
-        put_stat(&mut merged, format_args!("{rank}:rate"), rate);
+    for measure in Measure::ALL {
+        let lines = || payloads.iter().map(|payload| stats(payload));
+        let lengths = lines().map(|node| HotKeys::read(measure, node).keys.len());
+        HotKeys::read(measure, lines().flatten()).put(lengths.max().unwrap_or(0), &mut merged);
     }
     merged
 }

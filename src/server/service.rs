@@ -110,7 +110,7 @@ impl Executor for Service {
             if !matches!(reply.status, Status::WrongCore | Status::Deferred) {
                 self.counters.load.requests.increment();
                 self.counters.commands.record(&request.command, reply);
-                self.sampler.observe(request);
+                self.sampler.observe(request, reply);
                 if self.observed {
                     self.watchers.record(request, reply);
                     self.shared.prefixes.record(request, reply);

@@ -7,6 +7,7 @@ pub mod datagram;
 mod decoder;
 pub mod escape;
 mod executor;
+pub mod hot_keys;
 mod key;
 mod message;
 mod meta;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use indicatif::{HumanBytes, HumanCount, HumanDuration};
 
-use super::summary::Summary;
+use super::summary::{Ranking, Summary};
 
 /// The rows above the first core, and the two that head the keys.
 const FIXED_ROWS: usize = 8;
@@ -18,10 +18,15 @@ pub struct Line {
 pub fn lines(summary: &Summary, columns: usize, rows: usize) -> Vec<Line> {
     // Cores leave the keys at least half of the rows.
     let core_rows = (rows.saturating_sub(FIXED_ROWS) / 2).max(2);
+    let cores = cores(summary, columns, core_rows);
+    // The two rankings share what is left, each under a gap and a heading.
+    let key_rows = (rows.saturating_sub(FIXED_ROWS + cores.len() + 1) / 2).max(1);
+    let keys = |ranking, unit, show| hot_keys(ranking, unit, show, columns, key_rows);
     let sections = [
         overview(summary, columns),
-        cores(summary, columns, core_rows),
-        hot_keys(summary, columns),
+        cores,
+        keys(&summary.hot_keys, "requests", count),
+        keys(&summary.hot_keys_by_bytes, "bytes", bytes),
     ];
     let sections = sections.into_iter().enumerate();
     let lines = sections.flat_map(|(index, section)| {
@@ -115,21 +120,29 @@ fn cores(summary: &Summary, columns: usize, rows: usize) -> Vec<String> {
     lines
 }
 
-fn hot_keys(summary: &Summary, columns: usize) -> Vec<String> {
+fn hot_keys(
+    ranking: &Ranking,
+    unit: &str,
+    show: fn(f64) -> String,
+    columns: usize,
+    rows: usize,
+) -> Vec<String> {
     let room = columns.saturating_sub(15).max(3);
     let row = |rate: &str, key: &str| match key.len() > room {
         true => format!(" {rate:>12}  {}...", &key[..room - 3]),
         false => format!(" {rate:>12}  {key}"),
     };
-    let mut lines = vec![row("requests/s", "hottest keys, by sampling")];
-    match summary.hot_keys.as_deref() {
+    let mut lines = vec![row(
+        &format!("{unit}/s"),
+        &format!("hottest keys by {unit}, from a sample"),
+    )];
+    match ranking.as_deref() {
         None => lines.push(row("", "hidden by the server's -X")),
         Some([]) => lines.push(row("", "none stands out")),
         Some(keys) => {
-            let rows = keys.iter();
-            lines.extend(
-                rows.map(|(key, rate)| row(&count(*rate), &key.escape_ascii().to_string())),
-            );
+            let rows = keys.iter().take(rows);
+            lines
+                .extend(rows.map(|(key, rate)| row(&show(*rate), &key.escape_ascii().to_string())));
         }
     }
     lines
@@ -137,6 +150,10 @@ fn hot_keys(summary: &Summary, columns: usize) -> Vec<String> {
 
 fn count(number: f64) -> String {
     HumanCount(number.round() as u64).to_string()
+}
+
+fn bytes(number: f64) -> String {
+    HumanBytes(number as u64).to_string()
 }
 
 fn percent(share: f64) -> String {
@@ -171,6 +188,7 @@ mod tests {
             up: vec![node],
             cores: (0..64).map(core).collect(),
             hot_keys: Some(vec![(b"\x1b[2J\r\n\xff".repeat(30), 9.0); 20]),
+            hot_keys_by_bytes: Some(vec![(b"large".into(), 2048.0); 20]),
             ..Summary::default()
         };
         for (columns, rows) in [(80, 24), (0, 0), (10, 3), (200, 100)] {
@@ -186,5 +204,6 @@ mod tests {
             .map(|l| l.text)
             .collect();
         assert!(screen.contains("and 57 less busy") && screen.contains(r"\x1b[2J\r\n\xff"));
+        assert!(screen.contains("2.00 KiB  large"));
     }
 }

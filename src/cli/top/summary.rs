@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use mica_protocol::hot_keys::{HotKeys, Measure};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
@@ -32,9 +33,12 @@ pub struct Summary {
     pub used_bytes: f64,
     pub limit_bytes: f64,
     pub cores: Vec<Core>,
-    /// Hottest first. `None` if the nodes hide their keys.
-    pub hot_keys: Option<Vec<(Vec<u8>, f64)>>,
+    pub hot_keys: Ranking,
+    pub hot_keys_by_bytes: Ranking,
 }
+
+/// Keys and their rates, hottest first. `None` if the nodes hide their keys.
+pub type Ranking = Option<Vec<(Vec<u8>, f64)>>;
 
 pub struct Core {
     pub node: SocketAddr,
@@ -88,7 +92,8 @@ impl Summary {
             used_bytes: levels("bytes").sum(),
             limit_bytes: levels("limit_maxbytes").sum(),
             cores,
-            hot_keys: hot_keys(&after.hot_keys),
+            hot_keys: ranking(&after.hot_keys, Measure::Requests),
+            hot_keys_by_bytes: ranking(&after.hot_keys, Measure::Bytes),
         }
     }
 
@@ -103,10 +108,13 @@ impl Summary {
                 "handoffs_per_second": core.handoffs,
             })
         };
-        let hot_key = |(key, rate): &(Vec<u8>, f64)| {
-            let mut object = json_bytes("key", key);
-            object["requests_per_second"] = (*rate).into();
-            object
+        let hot_keys = |ranking: &Ranking, rate_name: &str| {
+            let keys = ranking.as_ref()?.iter().map(|(key, rate)| {
+                let mut object = json_bytes("key", key);
+                object[rate_name] = (*rate).into();
+                object
+            });
+            Some(Value::from_iter(keys))
         };
         json!({
             "up": names(&self.up),
@@ -120,22 +128,17 @@ impl Summary {
             "used_bytes": self.used_bytes as u64,
             "limit_bytes": self.limit_bytes as u64,
             "cores": Value::from_iter(self.cores.iter().map(core)),
-            "hot_keys": self.hot_keys.as_ref().map(|keys| Value::from_iter(keys.iter().map(hot_key))),
+            "hot_keys": hot_keys(&self.hot_keys, "requests_per_second"),
+            "hot_keys_by_bytes": hot_keys(&self.hot_keys_by_bytes, "bytes_per_second"),
         })
     }
 }
 
-fn hot_keys(nodes: &[NodeStats]) -> Option<Vec<(Vec<u8>, f64)>> {
-    let mut keys = Vec::new();
-    for node in nodes {
-        for (name, key) in node.stats.iter().flatten() {
-            if let Some(rank) = name.strip_suffix(":key") {
-                let rate = number(node, &format!("{rank}:rate")).unwrap_or(0.0);
-                keys.push((percent_decode_str(key).collect(), rate));
-            }
-        }
-    }
-    keys.sort_by(|left, right| right.1.total_cmp(&left.1));
+fn ranking(nodes: &[NodeStats], measure: Measure) -> Ranking {
+    let lines = nodes.iter().flat_map(|node| node.stats.iter().flatten());
+    let ranked = HotKeys::read(measure, lines.map(|(name, value)| (&**name, &**value))).keys;
+    let decoded = |(key, rate): (String, u64)| (percent_decode_str(&key).collect(), rate as f64);
+    let keys: Vec<_> = ranked.into_iter().map(decoded).collect();
     let hidden = nodes.iter().any(|node| node.stats == Err(Error::Forbidden));
     (!keys.is_empty() || !hidden).then_some(keys)
 }
