@@ -1,5 +1,6 @@
-"""Logins: -Y for text clients and SASL PLAIN for binary ones."""
+"""Logins: -Y for text clients and SASL for binary ones."""
 
+import hmac
 import socket
 
 import bmemcached
@@ -26,16 +27,32 @@ def users(tmp_path):
 
 
 @pytest.fixture
-def sasl_server(lab, start, target, users, tmp_path, monkeypatch):
-    if target == "memcached":  # Debian's build reads only Cyrus SASL's own database.
+def cyrus_accounts(tmp_path, monkeypatch):
+    """Sets up Cyrus SASL with alice's account and the given mechanisms."""
+
+    def set_up(mechanisms):
         database = tmp_path / "sasldb"
         run("sh", "-c", 'echo wonder | /usr/sbin/saslpasswd2 -p -c -a memcached -f "$0" alice', database)
-        (tmp_path / "memcached.conf").write_text(f"mech_list: plain\nsasldb_path: {database}\n")
+        (tmp_path / "memcached.conf").write_text(f"mech_list: {mechanisms}\nsasldb_path: {database}\n")
         monkeypatch.setenv("SASL_CONF_PATH", str(tmp_path))
+        return database
+
+    return set_up
+
+
+@pytest.fixture(params=["sasldb", "plain file"])
+def sasl_server(request, start, target, cyrus_accounts, users, monkeypatch):
+    if target == "memcached" or request.param == "sasldb":  # Debian's build reads no plain file.
+        cyrus_accounts("plain")
     else:
         users.write_text(f"alice@{socket.gethostname()}:wonder\n")
         monkeypatch.setenv("MEMCACHED_SASL_PWDB", str(users))
     return start(front=["-S"])
+
+
+def sasl_accepts(server, user, password):
+    packet = binary.request(Opcode.SASL_AUTH, b"PLAIN", b"\0%s\0%s" % (user, password))
+    return binary.ask(server.connect(), packet).status == Status.OK
 
 
 def test_a_text_client_is_served_only_after_it_logs_in(start, users):
@@ -102,6 +119,63 @@ def test_clients_log_in_with_sasl(sasl_server):
     assert client_passes("ruby", endpoint, *login)
     assert client_passes("php", "sasl", sasl_server.host, sasl_server.port, *login)
     assert pylibmc.Client([endpoint], binary=True, username="alice", password="wonder").get("k") == b"v"
+
+
+def test_a_change_to_cyrus_accounts_counts_at_once(start, cyrus_accounts):
+    database = cyrus_accounts("plain")
+    server = start(front=["-S"])
+    assert sasl_accepts(server, b"alice", b"wonder")
+    run("/usr/sbin/saslpasswd2", "-d", "-a", "memcached", "-f", database, "alice")
+    assert not sasl_accepts(server, b"alice", b"wonder")
+
+
+@pytest.mark.parametrize(("password", "status"), [(b"wonder", Status.OK), (b"wrong", Status.AUTH_ERROR)])
+def test_a_mechanism_with_a_challenge_takes_steps(start, cyrus_accounts, password, status):
+    cyrus_accounts("cram-md5 plain")
+    with start(front=["-S"]).connect() as connection:
+        assert (
+            binary.ask(connection, binary.request(Opcode.SASL_STEP, b"CRAM-MD5")).status == Status.AUTH_ERROR
+        )
+        assert binary.ask(connection, binary.request(Opcode.SASL_LIST)).value == b"CRAM-MD5 PLAIN"
+        challenge = binary.ask(connection, binary.request(Opcode.SASL_AUTH, b"CRAM-MD5"))
+        assert challenge.status == Status.AUTH_CONTINUE
+        proof = b"alice " + hmac.new(password, challenge.value, "md5").hexdigest().encode()
+        assert binary.ask(connection, binary.request(Opcode.SASL_STEP, b"CRAM-MD5", proof)).status == status
+        assert binary.ask(connection, binary.request(Opcode.NOOP)).status == status
+
+
+@pytest.mark.targets("micad")
+def test_the_anonymous_mechanism_is_no_way_in(start, cyrus_accounts):
+    cyrus_accounts("anonymous plain")
+    packet = binary.request(Opcode.SASL_AUTH, b"ANONYMOUS", b"anyone")
+    assert binary.ask(start("-S").connect(), packet).status == Status.AUTH_ERROR
+
+
+@pytest.mark.targets("micad", "proxy")
+def test_the_password_database_has_comments_and_is_read_at_each_login(start, tmp_path, monkeypatch):
+    database = tmp_path / "passwords"
+    monkeypatch.setenv("MEMCACHED_SASL_PWDB", str(database))
+    server = start(front=["-S"])
+    assert not sasl_accepts(server, b"app", b"secret")
+    database.write_text("a remark\napp:secret:comment\nbob:builder\n")
+    assert sasl_accepts(server, b"app", b"secret") and not sasl_accepts(server, b"app", b"comment")
+    database.write_text("bob:builder\n")
+    assert not sasl_accepts(server, b"app", b"secret") and sasl_accepts(server, b"bob", b"builder")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [b"nobody:\n:nameless\nspaced: out\n", b"zo\xeb:caf\xe9\n", b"other:user\n" * 7 + b"no colon\n"],
+    ids=["useless lines", "Latin-1", "past the eighth line"],
+)
+def test_odd_lines_in_the_file_of_users_leave_the_others_in_force(start, users, text):
+    users.write_bytes(b"alice:wonder\n" + text)
+    assert log_in(start(front=["-Y", users]).connect(), b"alice wonder") == b"STORED"
+
+
+def test_an_empty_file_of_users_admits_nobody(start, users):
+    users.write_bytes(b"")
+    assert start(front=["-Y", users]).connect().ask(b"get k") == b"CLIENT_ERROR unauthenticated"
 
 
 @pytest.mark.targets("micad")

@@ -17,7 +17,7 @@ Opcode = IntEnum(
         "APPEND": 0x0E, "PREPEND": 0x0F, "STAT": 0x10, "SETQ": 0x11, "ADDQ": 0x12, "REPLACEQ": 0x13,
         "DELETEQ": 0x14, "INCRQ": 0x15, "DECRQ": 0x16, "QUITQ": 0x17, "FLUSHQ": 0x18, "APPENDQ": 0x19,
         "PREPENDQ": 0x1A, "TOUCH": 0x1C, "GAT": 0x1D, "GATQ": 0x1E, "SASL_LIST": 0x20, "SASL_AUTH": 0x21,
-        "GATK": 0x23, "GATKQ": 0x24,
+        "SASL_STEP": 0x22, "GATK": 0x23, "GATKQ": 0x24,
     },
 )  # fmt: skip
 
@@ -28,6 +28,7 @@ class Status(IntEnum):
     TOO_LARGE = 0x03
     INVALID = 0x04
     AUTH_ERROR = 0x20
+    AUTH_CONTINUE = 0x21
     UNKNOWN_COMMAND = 0x81
 
 

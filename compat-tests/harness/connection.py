@@ -88,7 +88,7 @@ class Connection:
 
     def stats(self, group: str = "") -> dict[str, str]:
         self.send(f"stats {group}".strip().encode() + b"\r\n")
-        return dict(line.decode().removeprefix("STAT ").split(" ", 1) for line in self.lines_until())
+        return dict(line.decode().removeprefix("STAT ").partition(" ")[::2] for line in self.lines_until())
 
     def stat(self, name: str) -> int:
         return int(self.stats()[name])

@@ -27,13 +27,13 @@ pub fn check(input: &[u8], dialect: Dialect) {
         };
 
         match action {
-            Action::Close(_) => return,
+            Action::Close(_) | Action::Quit(_) => return,
             Action::Say(phrase) => {
                 let mut out = Vec::new();
                 style.say(phrase.code, phrase.text, &mut out);
                 check_framing(&style, source, &out);
             }
-            Action::LogIn { .. } => {
+            Action::LogIn { .. } | Action::Sasl(_) => {
                 locked = false;
                 whole.decoder.log_in();
                 cut.decoder.log_in();

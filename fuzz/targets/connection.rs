@@ -9,10 +9,11 @@ use std::io::IoSlice;
 use std::sync::Arc;
 
 use mica::engine::{Config, Core};
-use mica_frontend::connection::users::{Users, UsersFile};
 use mica_frontend::connection::{
     Backend, Batcher, Context, Outlet, Pause, Policy, Session, Ticket, Turn,
 };
+use mica_frontend::logins::{self, Logins};
+use mica_frontend::process::Account;
 use mica_fuzz::{Choices, MAX_ITEM_BYTES};
 use mica_native::packet;
 use mica_protocol::control::DumpPage;
@@ -46,12 +47,12 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
         queues: Default::default(),
         choices,
     };
-    let (users, neighbour_login) = match stream.len() % 8 {
-        0 => (Some(users()), "set k 0 0 3\r\nu p\r\n"),
+    let (logins, neighbour_login) = match stream.len() % 8 {
+        0 => (Some(logins()), "set k 0 0 3\r\nu p\r\n"),
         _ => (None, ""),
     };
     let policy = Policy {
-        users,
+        logins,
         watchers: Some(Arc::default()),
         max_item_bytes: MAX_ITEM_BYTES,
         commands_per_turn: backend.choose(&[1024, 1024, 1, 3]),
@@ -142,13 +143,14 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
     heard
 }
 
-fn users() -> Users {
+fn logins() -> Logins {
     mica_fuzz::with_file(b"u:p", |path| {
-        Users::load(&UsersFile {
-            path: path.into(),
-            sasl_realm: None,
-        })
-        .unwrap()
+        let config = logins::Config {
+            auth_file: Some(path.into()),
+            sasl: true,
+            password_database: None,
+        };
+        Logins::load(&config, &Account::default()).unwrap()
     })
 }
 

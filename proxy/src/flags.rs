@@ -74,7 +74,7 @@ pub fn parse(words: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Set
     if common.track_sizes {
         common
             .notices
-            .push("-o track_sizes has no effect: it is the nodes that count".into());
+            .add("-o track_sizes has no effect: it is the nodes that count");
     }
     Ok(Settings {
         common,

@@ -35,16 +35,13 @@ impl Proxy {
             node_timeout,
             dpdk,
         } = settings;
-        common
-            .notices
-            .iter()
-            .for_each(|notice| log::warn!("{notice}"));
+        common.notices.log();
 
-        let listeners = common.listen.bind(process.user())?;
+        let listeners = common.listen.bind(process.account())?;
         let endpoint = common.metrics.map(Exporter::bind).transpose()?;
         let (link, transports) = open_link(&dpdk, common.threads)?;
-        common.listen.announce(&listeners, &[])?;
-        let (front, streams) = Front::new(&common, Role::Proxy, listeners)?;
+        common.listen.announce(&listeners, &[], process.account());
+        let (front, streams) = Front::new(&common, Role::Proxy, listeners, &[], process.account())?;
 
         let (mailboxes, errands): (Vec<_>, Vec<_>) = (0..common.threads)
             .map(|core| Mailbox::new(front.doorbell(core)))

@@ -30,11 +30,9 @@ pub fn main() -> ExitCode {
 
 fn serve(settings: Settings) -> io::Result<()> {
     let mut process = Process::start(&settings.common.process)?;
-    for notice in &settings.common.notices {
-        log::warn!("{notice}");
-    }
+    settings.common.notices.log();
 
-    let bound = Bound::new(settings, process.user())?;
+    let bound = Bound::new(settings, process.account())?;
     process.drop_privileges()?;
     let server = bound.start()?;
     process.ready()?;

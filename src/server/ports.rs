@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 
 use mica_transport::Transport;
@@ -19,6 +20,8 @@ pub struct Ports {
     /// One for each core, or none if no UDP port is open.
     pub transports: Vec<Box<dyn Transport>>,
     pub stock: Vec<SocketAddr>,
+    /// The kernel's sockets for those addresses, one for each core.
+    pub stock_sockets: Vec<(RawFd, SocketAddr)>,
     /// The directory's addresses.
     pub native: Vec<SocketAddr>,
     pub counters: Vec<Arc<udp::Counters>>,
@@ -59,6 +62,7 @@ impl Ports {
             transports,
             stock: settings.udp_port.map(&address).into_iter().collect(),
             native: settings.native_port.map(&address).into_iter().collect(),
+            stock_sockets: Vec::new(),
             counters: Vec::new(),
             dpdk: Some(dpdk),
         })
@@ -91,12 +95,17 @@ impl Ports {
             }
         }
         if let Some(port) = settings.udp_port {
-            for address in listen.udp_addresses(port)? {
-                ports.stock.push(bind_shared(address, &mut sockets)?);
-            }
+            listen.bind_udp(port, |address| {
+                let bound = bind_shared(address, &mut sockets)?;
+                let added = sockets.iter().filter_map(|sockets| sockets.last());
+                (ports.stock_sockets).extend(added.map(|socket| (socket.as_raw_fd(), bound)));
+                ports.stock.push(bound);
+                Ok(())
+            })?;
         }
 
         for sockets in sockets {
+            sockets.iter().for_each(|socket| listen.set_mark(socket));
             let transport = Udp::new(sockets)?;
             ports.counters.push(transport.counters());
             ports.transports.push(Box::new(transport));

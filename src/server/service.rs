@@ -112,9 +112,36 @@ impl Executor for Service {
                 self.counters.commands.record(&request.command, reply);
                 self.sampler.observe(request, reply);
                 if self.observed {
-                    self.watchers.record(request, reply);
                     self.shared.prefixes.record(request, reply);
                 }
+            }
+            answer(reply);
+        });
+    }
+}
+
+/// The service as native clients see it. Having no sessions, they are reported to watchers here.
+pub struct Watched<'a>(pub &'a mut Service);
+
+impl Executor for Watched<'_> {
+    #[inline]
+    fn look_ahead(&mut self, hashes: &[KeyHash]) {
+        self.0.look_ahead(hashes);
+    }
+
+    #[inline]
+    fn execute(
+        &mut self,
+        request: &Request<'_>,
+        max_value_bytes: usize,
+        answer: impl FnOnce(&Reply<'_>),
+    ) {
+        let watchers = self.0.observed.then(|| Arc::clone(&self.0.watchers));
+        self.0.execute(request, max_value_bytes, |reply| {
+            if let Some(watchers) = watchers
+                && !matches!(reply.status, Status::WrongCore | Status::Deferred)
+            {
+                watchers.record(request, reply, None, None);
             }
             answer(reply);
         });

@@ -8,10 +8,9 @@ use std::thread::JoinHandle;
 
 use mica_frontend::listen::Address;
 use mica_frontend::metrics::Exporter;
-use mica_frontend::process::cores;
+use mica_frontend::process::{Account, cores};
 use mica_frontend::stream::{Front, Role};
 use mica_native::{Directory, ServerConfig};
-use nix::unistd::User;
 
 use super::clock::Clock;
 use super::flags::{self, Settings};
@@ -40,9 +39,9 @@ pub struct Server {
 }
 
 impl Bound {
-    /// Files that the server makes are given to `owner`.
-    pub fn new(mut settings: Settings, owner: Option<&User>) -> io::Result<Self> {
-        let listeners = settings.common.listen.bind(owner)?;
+    /// Files are made and read as `account`.
+    pub fn new(mut settings: Settings, account: &Account) -> io::Result<Self> {
+        let listeners = settings.common.listen.bind(account)?;
         let metrics = settings.common.metrics.map(Exporter::bind).transpose()?;
         let ports = Ports::open(&settings)?;
         settings.udp_port = ports.stock.first().map(SocketAddr::port);
@@ -56,16 +55,20 @@ impl Bound {
             .iter()
             .filter_map(|listener| match listener.address {
                 Address::Tcp(address) => Some(address),
-                Address::Unix(_) => None,
+                _ => None,
             });
         let tcp = tcp.collect();
-        settings.common.listen.announce(&listeners, &ports.stock)?;
+        settings
+            .common
+            .listen
+            .announce(&listeners, &ports.stock, account);
 
         let cores = settings.common.threads;
         let role = Role::Server {
             memory_bytes: settings.engine.memory_bytes,
         };
-        let (front, streams) = Front::new(&settings.common, role, listeners)?;
+        let udp = &ports.stock_sockets;
+        let (front, streams) = Front::new(&settings.common, role, listeners, udp, account)?;
         let doorbells: Vec<_> = (0..cores)
             .map(|core| Arc::clone(front.doorbell(core)))
             .collect();
@@ -148,7 +151,7 @@ impl Server {
         let mut settings =
             flags::parse(words).map_err(|stop| io::Error::other(format!("{stop:?}")))?;
         settings.native_port.get_or_insert(0);
-        Bound::new(settings, None)?.start()
+        Bound::new(settings, &Account::default())?.start()
     }
 
     /// The first address that serves stock clients over TCP.

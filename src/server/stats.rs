@@ -136,6 +136,8 @@ impl Snapshot {
         for entry in &self.counts {
             put(entry.name, entry.value);
         }
+        // A flush removes its items at once, so no get ever meets one.
+        put("get_flushed", 0);
         put("limit_maxbytes", self.engine.limit_bytes);
         put("bytes", self.engine.bytes);
         put("curr_items", self.engine.items);

@@ -11,7 +11,7 @@ use mica_protocol::datagram::{Datagram, Outbox};
 use mica_transport::Transport;
 
 use super::hand_off::HandOff;
-use super::service::{Forwarding, Service};
+use super::service::{Forwarding, Service, Watched};
 use super::shared::Shared;
 
 /// How often a core that polls DPDK spends a system call on its kernel sockets.
@@ -133,7 +133,7 @@ impl Worker {
         transport.receive_ready(&mut |burst| {
             for run in burst.chunk_by(|one, next| is_native(one) == is_native(next)) {
                 if let Some(native) = self.native.as_mut().filter(|_| is_native(&run[0])) {
-                    native.serve(now, run, &mut self.service, outbox);
+                    native.serve(now, run, &mut Watched(&mut self.service), outbox);
                     continue;
                 }
                 for datagram in run {

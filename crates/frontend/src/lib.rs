@@ -3,6 +3,7 @@
 pub mod connection;
 pub mod flags;
 pub mod listen;
+pub mod logins;
 pub mod manual;
 pub mod metrics;
 pub mod process;

@@ -7,18 +7,19 @@ mod unix;
 
 use std::fmt::{self, Display, Write as _};
 use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
+use std::os::fd::AsFd;
 use std::path::PathBuf;
-use std::{env, fs, io};
+use std::{env, io};
 
-use log::info;
-use nix::unistd::User;
-use socket2::{Domain, Type};
+use log::{info, warn};
+use socket2::{Domain, SockRef, Type};
 
 pub use endpoint::{Endpoint, Host, Protocol, Security};
 use unix::SocketFile;
 
 use super::tls::ClientCertificates;
-use crate::process::Annotate;
+use crate::log_limited;
+use crate::process::{self, Account, Annotate};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
@@ -33,33 +34,38 @@ pub struct Config {
     pub protocol: Protocol,
     /// For endpoints that do not say otherwise. `None` is plain TCP.
     pub tls: Option<ClientCertificates>,
+    /// `SO_MARK`, for firewalls and routing rules, unless it is 0.
+    pub mark: u32,
 }
 
 /// A non-blocking listening socket. Dropping it removes a Unix socket's file.
 #[derive(Debug)]
 pub struct Listener {
+    /// It goes before the socket, while no other file can have its inode.
+    _file: Option<SocketFile>,
     /// Accepted TCP sockets inherit `TCP_NODELAY` and keep-alive from it.
     pub socket: socket2::Socket,
     pub address: Address,
     pub protocol: Protocol,
     /// What to pass to [`Acceptor::accept`](super::tls::Acceptor::accept), or `None` for no TLS.
     pub tls: Option<ClientCertificates>,
-    _file: Option<SocketFile>,
 }
 
 /// Shown as `stats conns` does: `tcp:127.0.0.1:11211`, `tcp6:[::1]:11211` or `unix:/path`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     Tcp(SocketAddr),
+    Udp(SocketAddr),
     Unix(PathBuf),
 }
 
 impl Config {
-    /// Binds everything or nothing. A Unix socket's file is given to `owner`.
-    pub fn bind(&self, owner: Option<&User>) -> io::Result<Vec<Listener>> {
+    /// Listens on every entry of `-l`, or on none.
+    pub fn bind(&self, account: &Account) -> io::Result<Vec<Listener>> {
         let mut listeners = Vec::new();
         if let Some(path) = &self.unix_socket {
-            let (socket, file) = unix::listen(path, self.unix_mode, self.backlog, owner)
+            let listen = || unix::listen(path, self.unix_mode, self.backlog, account.user());
+            let (socket, file) = (account.act_or_root(listen))
                 .annotate(format_args!("cannot listen on {}", path.display()))?;
             listeners.push(Listener {
                 socket,
@@ -72,7 +78,7 @@ impl Config {
         let Some(port) = self.tcp_port else {
             return Ok(listeners);
         };
-        for (address, endpoint) in self.resolve(|endpoint| endpoint.port.unwrap_or(port))? {
+        self.bind_each(port, |address, endpoint| {
             let protocol = endpoint.protocol.unwrap_or(self.protocol);
             let tls = self.tls_of(endpoint);
             // A repeat with other settings is left to fail, so that neither is dropped in silence.
@@ -80,32 +86,57 @@ impl Config {
                 (&other.address, other.protocol, other.tls)
                     == (&Address::Tcp(address), protocol, tls)
             });
-            if repeated {
-                continue;
+            if !repeated {
+                let (socket, address) = listen_tcp(address, self.backlog)
+                    .annotate(format_args!("cannot listen on {address}"))?;
+                self.set_mark(&socket);
+                listeners.push(Listener {
+                    socket,
+                    address: Address::Tcp(address),
+                    protocol,
+                    tls,
+                    _file: None,
+                });
             }
-            let (socket, address) = listen_tcp(address, self.backlog)
-                .annotate(format_args!("cannot listen on {address}"))?;
-            listeners.push(Listener {
-                socket,
-                address: Address::Tcp(address),
-                protocol,
-                tls,
-                _file: None,
-            });
-        }
+            Ok(())
+        })?;
         Ok(listeners)
     }
 
-    /// Where stock UDP goes: as for TCP, an endpoint's own port comes before `port`.
-    /// IPv6 sockets for these addresses must be IPv6-only.
-    pub fn udp_addresses(&self, port: u16) -> io::Result<Vec<SocketAddr>> {
-        let resolved = self.resolve(|endpoint| endpoint.port.unwrap_or(port))?;
-        Ok(distinct(resolved))
+    /// Calls `bind` once for each address of stock UDP: as for TCP, an endpoint's own port comes
+    /// before `port`. IPv6 sockets for these addresses must be IPv6-only.
+    pub fn bind_udp(
+        &self,
+        port: u16,
+        mut bind: impl FnMut(SocketAddr) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut unbound = distinct(self.resolve(|endpoint| endpoint.port.unwrap_or(port))?);
+        self.bind_each(port, |address, _| {
+            if let Some(place) = unbound.iter().position(|&other| other == address) {
+                bind(address)?;
+                unbound.remove(place);
+            }
+            Ok(())
+        })
+    }
+
+    pub fn set_mark(&self, socket: &impl AsFd) {
+        if self.mark != 0
+            && let Err(error) = SockRef::from(socket).set_mark(self.mark)
+        {
+            log_limited!(Warn, "-o sock_cookie_id needs CAP_NET_ADMIN: {error}");
+        }
     }
 
     /// Every address of `-l` once, with `port`. IPv6 sockets for them must be IPv6-only.
     pub fn hosts(&self, port: u16) -> io::Result<Vec<SocketAddr>> {
         Ok(distinct(self.resolve(|_| port)?))
+    }
+
+    /// Whether any listener asks for clients' certificates.
+    pub fn checks_certificates(&self) -> bool {
+        let mut policies = self.endpoints.iter().filter_map(|one| self.tls_of(one));
+        policies.any(|policy| policy != ClientCertificates::Ignored)
     }
 
     pub fn tls_of(&self, endpoint: &Endpoint) -> Option<ClientCertificates> {
@@ -116,22 +147,36 @@ impl Config {
         }
     }
 
-    fn resolve(&self, port: impl Fn(&Endpoint) -> u16) -> io::Result<Vec<(SocketAddr, &Endpoint)>> {
-        let mut resolved = Vec::new();
+    /// As in memcached, a host that stands for several addresses needs only one that is free.
+    fn bind_each(
+        &self,
+        port: u16,
+        mut bind: impl FnMut(SocketAddr, &Endpoint) -> io::Result<()>,
+    ) -> io::Result<()> {
         for endpoint in &self.endpoints {
-            let addresses = local_addresses(&endpoint.host)
-                .annotate(format_args!("cannot listen on {}", endpoint.host))?;
-            for mut address in addresses {
-                address.set_port(port(endpoint));
-                resolved.push((address, endpoint));
+            let addresses = endpoint.addresses(endpoint.port.unwrap_or(port))?;
+            let outcomes = addresses.iter().map(|&address| bind(address, endpoint));
+            let failures: Vec<_> = outcomes.filter_map(Result::err).collect();
+            let some_bound = failures.len() < addresses.len();
+            for error in failures {
+                if !(endpoint.optional || (some_bound && error.kind() == io::ErrorKind::AddrInUse))
+                {
+                    return Err(error);
+                }
+                warn!("{error}; clients that use this address will not reach this server");
             }
         }
-        Ok(resolved)
+        Ok(())
+    }
+
+    fn resolve(&self, port: impl Fn(&Endpoint) -> u16) -> io::Result<Vec<SocketAddr>> {
+        let lists = (self.endpoints.iter()).map(|endpoint| endpoint.addresses(port(endpoint)));
+        Ok(lists.collect::<io::Result<Vec<_>>>()?.concat())
     }
 
     /// Logs what listens where, and writes the ports to the file that `MEMCACHED_PORT_FILENAME`
     /// names. `udp` holds the bound addresses of stock UDP.
-    pub fn announce(&self, listeners: &[Listener], udp: &[SocketAddr]) -> io::Result<()> {
+    pub fn announce(&self, listeners: &[Listener], udp: &[SocketAddr], account: &Account) {
         let mut ports = String::new();
         let mut note = |transport, address: &SocketAddr| {
             let family = if address.is_ipv4() { "INET" } else { "INET6" };
@@ -150,14 +195,26 @@ impl Config {
         if self.unix_socket.is_none() && self.endpoints[0].host == Host::Loopback {
             info!("only this machine can connect; -l ADDRESS opens other interfaces");
         }
-        let Some(path) = env::var_os("MEMCACHED_PORT_FILENAME").map(PathBuf::from) else {
-            return Ok(());
+        if let Some(path) = env::var_os("MEMCACHED_PORT_FILENAME").map(PathBuf::from)
+            && let Err(error) = account.act_or_root(|| process::publish(&path, &ports))
+        {
+            warn!("cannot write the ports to {}: {error}", path.display());
+        }
+    }
+}
+
+impl Endpoint {
+    fn addresses(&self, port: u16) -> io::Result<Vec<SocketAddr>> {
+        let found = local_addresses(&self.host);
+        let mut addresses = match found.annotate(format_args!("cannot listen on {}", self.host)) {
+            Err(error) if self.optional => {
+                warn!("{error}");
+                Vec::new()
+            }
+            outcome => outcome?,
         };
-        // Readers poll for the file, so it must appear whole.
-        let unfinished = path.with_added_extension("lck");
-        fs::write(&unfinished, ports)
-            .and_then(|()| fs::rename(&unfinished, &path))
-            .annotate(format_args!("cannot write the ports to {}", path.display()))
+        (addresses.iter_mut()).for_each(|address| address.set_port(port));
+        Ok(addresses)
     }
 }
 
@@ -182,10 +239,10 @@ fn start_listening(socket: &socket2::Socket, backlog: u32) -> io::Result<()> {
 }
 
 /// Leaves out repeats, and addresses that a wildcard covers.
-fn distinct(mut resolved: Vec<(SocketAddr, &Endpoint)>) -> Vec<SocketAddr> {
-    resolved.sort_by_key(|(address, _)| !address.ip().is_unspecified());
+fn distinct(mut resolved: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    resolved.sort_by_key(|address| !address.ip().is_unspecified());
     let mut kept: Vec<SocketAddr> = Vec::new();
-    for (address, _) in resolved {
+    for address in resolved {
         let covered = kept.iter().any(|other| {
             let wildcard = other.ip().is_unspecified() && other.is_ipv4() == address.is_ipv4();
             *other == address || (wildcard && other.port() == address.port())
@@ -226,6 +283,8 @@ impl Display for Address {
         match self {
             Self::Tcp(SocketAddr::V4(address)) => write!(formatter, "tcp:{address}"),
             Self::Tcp(SocketAddr::V6(address)) => write!(formatter, "tcp6:{address}"),
+            Self::Udp(SocketAddr::V4(address)) => write!(formatter, "udp:{address}"),
+            Self::Udp(SocketAddr::V6(address)) => write!(formatter, "udp6:{address}"),
             Self::Unix(path) => write!(formatter, "unix:{}", path.display()),
         }
     }

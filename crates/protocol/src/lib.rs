@@ -24,7 +24,7 @@ pub use control::Control;
 pub use decoder::{Decoder, Dialect, KeyBuffer, Step};
 pub use executor::{Executor, RUN_REQUESTS, pipeline};
 pub use key::{KeyHash, MAX_KEY_BYTES};
-pub use message::{Action, Message, Phrase, Style, Topics};
+pub use message::{Action, Message, Phrase, Sasl, Style, Topics};
 pub use mode::Mode;
 pub use reply::{Item, Reply, Scattered, Status, Value};
 pub use request::{

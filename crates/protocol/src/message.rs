@@ -15,18 +15,37 @@ pub enum Action<'a> {
     TooLarge(Option<Request<'a>>),
     /// Gives an answer that needs no state, such as an error or the version.
     Say(Phrase),
-    /// Ends the connection once all before it is answered.
+    /// Ends the connection once all before it is answered, since the stream makes no sense.
     Close(Option<Phrase>),
+    /// Ends it likewise, at the client's wish.
+    Quit(Option<Phrase>),
+    /// A text client's login.
     LogIn {
         user: &'a [u8],
         password: &'a [u8],
     },
+    Sasl(Sasl<'a>),
     /// Streams every key, up to a limit.
     Dump(text::Dump),
     Watch(Topics),
     Verbosity(u32),
     Shutdown,
     RefreshCertificates,
+}
+
+/// A step of a binary client's login.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sasl<'a> {
+    /// Asks for the mechanisms.
+    List,
+    Start {
+        mechanism: &'a [u8],
+        data: &'a [u8],
+    },
+    /// Answers a challenge.
+    Step {
+        data: &'a [u8],
+    },
 }
 
 /// A fixed answer: a line of text, or the status and body of a binary packet.
@@ -84,6 +103,13 @@ impl Style {
             Self::Text(style) => style.say(text, out),
             Self::Meta(_) => text::put_line(text, out),
             Self::Binary(style) => style.say(code, text, out),
+        }
+    }
+
+    /// Appends a SASL challenge, which only a binary client can have asked for.
+    pub fn challenge(&self, data: &[u8], out: &mut Vec<u8>) {
+        if let Self::Binary(style) = self {
+            style.say_bytes(binary::AUTH_CONTINUE, data, out);
         }
     }
 

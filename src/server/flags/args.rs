@@ -1,10 +1,10 @@
 //! The flags that only `micad` has, as they are typed, and their help.
 
-use std::path::PathBuf;
+use std::ffi::OsString;
 
 use clap::value_parser;
 use ipnet::IpNet;
-use mica_frontend::flags::values::{self, Port};
+use mica_frontend::flags::values;
 use mica_frontend::flags::{CommonArgs, extended};
 use mica_transport::dpdk;
 
@@ -25,8 +25,14 @@ Examples:
 #[command(after_help = format!("{}\n\n{EXAMPLES}", extended::HELP))]
 pub struct Args {
     /// Memory for items and their index
-    #[arg(short, long, value_name = "MIB", default_value = "64", value_parser = values::memory_bytes, help_heading = "Memory")]
-    pub memory_limit: usize,
+    #[arg(
+        short,
+        long,
+        value_name = "MIB",
+        default_value = "64",
+        help_heading = "Memory"
+    )]
+    pub memory_limit: String,
 
     /// When memory is full, refuse writes instead of evicting
     #[arg(short = 'M', long, help_heading = "Memory")]
@@ -44,14 +50,8 @@ pub struct Args {
     pub common: CommonArgs,
 
     /// Port for memcached's plain UDP; 0 is off, -1 is any free port [default: 0]
-    #[arg(
-        short = 'U',
-        long,
-        value_name = "PORT",
-        allow_negative_numbers = true,
-        help_heading = "Listening"
-    )]
-    pub udp_port: Option<Port>,
+    #[arg(short = 'U', long, value_name = "PORT", help_heading = "Listening")]
+    pub udp_port: Option<String>,
 
     /// Serve native clients and mica-proxy on UDP: this port, and one more for each thread
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..), help_heading = "Listening")]
@@ -62,8 +62,8 @@ pub struct Args {
     pub native_allow: Vec<IpNet>,
 
     /// Count requests by the prefix of their key up to this character
-    #[arg(short = 'D', value_name = "CHARACTER", value_parser = values::delimiter, help_heading = "Monitoring")]
-    pub delimiter: Option<u8>,
+    #[arg(short = 'D', value_name = "CHARACTER", help_heading = "Monitoring")]
+    pub delimiter: Option<OsString>,
 
     /// Which cores may touch a partition [default: crcw; erew with only native ports]
     #[arg(long, help_heading = "Engine")]
@@ -98,5 +98,5 @@ pub struct Args {
     pub napi_ids: Option<String>,
 
     #[arg(short = 'e', long, hide = true)]
-    pub memory_file: Option<PathBuf>,
+    pub memory_file: Option<OsString>,
 }

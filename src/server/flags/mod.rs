@@ -4,7 +4,7 @@ mod args;
 #[cfg(test)]
 mod tests;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use clap::CommandFactory;
@@ -27,7 +27,7 @@ pub struct Settings {
     pub common: Common,
     /// `-m -M -C -L -I -t --mode --eviction --index`, already checked.
     pub engine: engine::Config,
-    /// `-U`: `None` is off, and 0 is any free port. See `listen::Config::udp_addresses`.
+    /// `-U`: `None` is off, and 0 is any free port. See `listen::Config::bind_udp`.
     pub udp_port: Option<u16>,
     /// `--native-port`. A port for each thread fits above it. See `listen::Config::hosts`.
     pub native_port: Option<u16>,
@@ -84,40 +84,46 @@ fn resolve(args: Args, default_host: Host) -> Result<Settings, String> {
         (&args.napi_ids, "-N", "clients are not sorted by NIC queue"),
     ] {
         let notice = |_| format!("{flag} has no effect: {reason}");
-        common.notices.extend(given.as_ref().map(notice));
+        common.notices.0.extend(given.as_ref().map(notice));
     }
-    let udp_port = udp_port(&args, &mut common);
+    let udp_port = udp_port(&args, &mut common)?;
     check_udp(&args, &mut common, udp_port)?;
 
     let stock = common.listen.tcp_port.or(udp_port).is_some() || args.common.unix_socket.is_some();
     if !stock && args.native_port.is_none() {
-        common.notices.push("-p 0 leaves no way to connect".into());
+        common.notices.add("-p 0 leaves no way to connect");
     }
     let cpus = worker_cpus(&args, common.threads)?;
+    let delimiter = args.delimiter.as_deref().map(OsStr::as_encoded_bytes);
+    let delimiter = delimiter.map(|text| common.notices.delimiter(text));
     Ok(Settings {
-        engine: engine_config(&args, &common, stock, cpus.as_deref())?,
+        engine: engine_config(&args, &mut common, stock, cpus.as_deref())?,
         common,
         udp_port,
         native_port: args.native_port,
         udp_allow: args.native_allow,
-        detail_delimiter: args.delimiter,
+        detail_delimiter: delimiter.transpose()?,
         cpus,
         dpdk: args.dpdk,
     })
 }
 
-fn udp_port(args: &Args, common: &mut Common) -> Option<u16> {
-    let port = args.udp_port?.number()?;
+fn udp_port(args: &Args, common: &mut Common) -> Result<Option<u16>, String> {
+    let port = (args.udp_port.as_deref()).map_or(Ok(None), |port| common.notices.udp_port(port));
+    if port == Ok(None) {
+        return port;
+    }
     if args.common.unix_socket.is_some() {
-        let notice = "-U has no effect: -s turns the network off";
-        common.notices.push(notice.into());
-        return None;
+        common
+            .notices
+            .add("-U has no effect: -s turns the network off");
+        return Ok(None);
     }
     // As in memcached, -U alone moves TCP to the same number.
     if args.common.port.is_none() {
-        common.listen.tcp_port = Some(port);
+        common.listen.tcp_port = port.clone()?;
     }
-    Some(port)
+    port
 }
 
 fn check_udp(args: &Args, common: &mut Common, udp_port: Option<u16>) -> Result<(), String> {
@@ -138,25 +144,34 @@ fn check_udp(args: &Args, common: &mut Common, udp_port: Option<u16>) -> Result<
         if args.native_allow.is_empty() {
             let notice = "whatever -l says, anyone on DPDK's network can read and write; \
                 --native-allow CIDR narrows that";
-            common.notices.push(notice.into());
+            common.notices.add(notice);
         }
         if args.dpdk.gateway.is_some() {
             let notice = "--dpdk-gateway has no effect: a reply takes its request's way back";
-            common.notices.push(notice.into());
+            common.notices.add(notice);
         }
     }
     let open = udp_port.or(args.native_port).is_some();
-    let guarded = common.users.is_some() || common.tls.is_some();
+    // Where TLS admits anyone, memcached's UDP gives nobody a right that they lacked.
+    let guarded = common.logins.is_on()
+        || common.listen.checks_certificates()
+        || (common.tls.is_some() && args.native_port.is_some());
     match (open, args.native_allow.is_empty()) {
         (true, true) if guarded => Err("UDP has no logins or TLS, so it would be a way around \
             them: list who may use it with --native-allow CIDR, or drop -U and --native-port"
             .into()),
+        (true, true) if common.tls.is_some() => {
+            common
+                .notices
+                .add("-Z does not cover -U: UDP is not encrypted");
+            Ok(())
+        }
         (false, _) if args.dpdk.requested() => {
             Err("--dpdk carries only UDP, so it needs --native-port or -U".into())
         }
         (false, false) => {
             let notice = "--native-allow has no effect: it guards UDP, and no UDP port is open";
-            common.notices.push(notice.into());
+            common.notices.add(notice);
             Ok(())
         }
         _ => Ok(()),
@@ -186,7 +201,7 @@ fn worker_cpus(args: &Args, threads: usize) -> Result<Option<Vec<usize>>, String
 
 fn engine_config(
     args: &Args,
-    common: &Common,
+    common: &mut Common,
     stock: bool,
     cpus: Option<&[usize]>,
 ) -> Result<engine::Config, String> {
@@ -194,7 +209,7 @@ fn engine_config(
     let usual_mode = if stock { Mode::Crcw } else { Mode::Erew };
     let numa_node = |core: usize| cpus::numa_node(cpus?[core]);
     let config = engine::Config {
-        memory_bytes: args.memory_limit,
+        memory_bytes: common.notices.memory_bytes(&args.memory_limit)?,
         max_item_bytes: common.max_item_bytes,
         cores: common.threads,
         mode: args.mode.unwrap_or(usual_mode),

@@ -31,7 +31,7 @@ fn the_defaults_are_memcacheds_but_for_the_address() {
         (64 << 20, 1 << 20)
     );
     assert_eq!((common.threads, common.max_connections), (4, 1024));
-    assert!(common.notices.is_empty());
+    assert!(common.notices.0.is_empty());
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn getopts_habits_hold() {
     assert_eq!((common.process.verbosity, common.threads), (3, 2));
     assert!(common.process.daemon && engine.store && !engine.cas);
     assert_eq!(common.listen.endpoints.len(), 3);
-    assert!(common.notices[0].starts_with("-vv logs no more"));
+    assert!(common.notices.0[0].starts_with("-vv logs no more"));
 }
 
 #[test]
@@ -71,6 +71,31 @@ fn a_flag_may_share_a_word_with_its_value_except_inside_dpdks() {
     let settings = parse(words).unwrap();
     assert_eq!(settings.engine.memory_bytes, 128 << 20);
     assert_eq!(settings.dpdk.eal.as_deref(), Some(eal));
+}
+
+#[test]
+fn a_flag_takes_the_next_word_whatever_it_is_and_other_words_are_ignored() {
+    let Settings { common, engine, .. } = settings("micad one -P -M --con 9 two -- -m 8");
+    assert_eq!(common.process.pid_file.unwrap(), Path::new("-M"));
+    assert_eq!((common.max_connections, engine.store), (9, false));
+    assert_eq!(engine.memory_bytes, 64 << 20);
+    assert!(common.notices.0[0].ends_with(r#""one" "two" "-m" "8""#));
+}
+
+#[test]
+fn a_sloppy_size_is_read_as_memcached_reads_it_with_a_notice() {
+    for (flags, memory_mib, item_kib, notices) in [
+        ("-m 4g -I 2MB", 4096, 2048, 0),
+        ("-m=32 -I +1m", 32, 1024, 0),
+        ("-m 0 -m 64.5", 64, 1024, 1),
+        ("-m 1024k -I 1.5m", 1024, 1024, 2),
+        ("-I 4294968320", 64, 1, 1),
+    ] {
+        let Settings { common, engine, .. } = settings(&format!("micad {flags}"));
+        let read = (engine.memory_bytes >> 20, engine.max_item_bytes >> 10);
+        assert_eq!(read, (memory_mib, item_kib), "{flags}");
+        assert_eq!(common.notices.0.len(), notices, "{flags}");
+    }
 }
 
 #[test]
@@ -136,7 +161,7 @@ fn logins_leave_no_protocol_open() {
 
 #[test]
 fn udp_opens_beside_logins_or_tls_only_for_listed_addresses() {
-    for guard in ["-Y users", "-S -Y users", "-Z -o ssl_chain_cert=c"] {
+    for guard in ["-Y users", "-S", "-Z -o ssl_chain_cert=c -l a,mtls:b"] {
         for udp in ["-U 7", "-U -1", "--native-port 9"] {
             let line = format!("micad {guard} {udp}");
             assert!(stop(&line).contains("--native-allow"), "{line}");
@@ -168,21 +193,24 @@ fn workers_are_pinned_in_the_order_given() {
 #[test]
 fn what_cannot_be_honoured_is_refused_with_its_cause() {
     for (flags, cause) in [
-        ("-c 0", "--conn-limit"),
-        ("-c -1", "--conn-limit"),
-        ("-t 0", "--threads"),
+        ("-c 0", "-c 0: expected"),
+        ("-c -1", "-c -1: expected"),
+        ("-t many", "-t many: expected"),
+        ("-m", "a value is required"),
+        ("--turbo", "--turbo"),
+        ("-vQ", "-Q"),
         ("-p 65536", "65535"),
         ("-B http", "ascii"),
-        ("-a 800", "octal"),
         ("-l ,", "expected an address"),
-        ("-m 99999999999999999g", "MiB"),
+        ("-m lots", "MiB"),
         ("-I 1000", "1k"),
         ("-I 256m", "half of -m"),
-        ("-o idle_timeout", "whole number"),
+        ("-o idle_timeout", "expected a value"),
+        ("-o ssl_verify_mode=yes", "expected 0"),
         ("-o turbo", "-o turbo: no such option"),
         ("-Z", "ssl_chain_cert"),
         ("-l notls:a", "need -Z"),
-        ("-Z -o ssl_chain_cert=c -l mtls:a", "ssl_ca_cert"),
+        ("-Z -o ssl_chain_cert=c --native-port 9", "--native-allow"),
         ("--native-port 65532", "no room"),
         ("--native-port 9 -U 13", "9 to 13"),
         ("--pin-cores 0-2", "3 CPUs for 4 threads"),
@@ -263,7 +291,7 @@ fn the_manual_lists_every_flag_and_option_once() {
 #[test]
 fn each_flag_behaves_as_its_group_in_the_manual_says() {
     for word in documented("accepted") {
-        let notices = settings(&line_with(word)).common.notices;
+        let notices = settings(&line_with(word)).common.notices.0;
         assert!(
             matches!(&notices[..], [one] if one.contains("has no effect")),
             "{word}"
@@ -278,7 +306,7 @@ fn each_flag_behaves_as_its_group_in_the_manual_says() {
     }
     for word in ALWAYS_SO.split(' ') {
         assert!(
-            settings(&line_with(word)).common.notices.is_empty(),
+            settings(&line_with(word)).common.notices.0.is_empty(),
             "{word}"
         );
     }

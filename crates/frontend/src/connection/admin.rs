@@ -7,7 +7,8 @@ use mica_protocol::{Action, Control, Phrase, Reply, Request, Status, Style};
 
 use super::context::Hook;
 use super::watch::Watcher;
-use super::{Backend, Context, Pause, Session};
+use super::{Backend, CloseReason, Context, Pause, Session};
+use crate::logins::Answer;
 
 #[derive(Debug)]
 pub(super) enum Phase {
@@ -34,20 +35,27 @@ impl Session {
         match *action {
             Action::Close(farewell) => {
                 farewell.into_iter().for_each(say);
-                self.phase = Phase::Closing;
+                self.close_for(CloseReason::Error);
+            }
+            Action::Quit(farewell) => {
+                farewell.into_iter().for_each(say);
+                self.close_for(CloseReason::Normal);
             }
             Action::LogIn { user, password } => {
-                let accepted = policy
-                    .users
-                    .as_ref()
-                    .is_some_and(|users| users.verify(user, password));
-                context.counters.auth_cmds.increment();
-                if accepted {
-                    self.decoder.log_in();
-                } else {
-                    context.counters.auth_errors.increment();
+                let logins = policy.logins.as_ref();
+                let accepted = logins.is_some_and(|logins| logins.verify(user, password));
+                self.finish_login(accepted, style, context);
+            }
+            Action::Sasl(step) => {
+                let logins = policy.logins.as_ref();
+                match logins.map(|logins| logins.step(step, &mut self.exchange)) {
+                    Some(Answer::Mechanisms(names)) => style.say(0, &names, &mut self.output),
+                    Some(Answer::Challenge(data)) => style.challenge(&data, &mut self.output),
+                    Some(Answer::Verdict { accepted }) => {
+                        self.finish_login(accepted, style, context)
+                    }
+                    None => self.finish_login(false, style, context),
                 }
-                say(style.login_result(accepted));
             }
             Action::Dump(dump) => self.phase = Phase::Dumping(dump, Cursor::default()),
             Action::Watch(topics) => match policy.watchers.as_ref().map(|all| all.add(topics)) {
@@ -66,7 +74,7 @@ impl Session {
                 policy.shut_down.as_ref(),
                 "SERVER_ERROR: shutdown not enabled",
             ) {
-                Ok(()) => self.phase = Phase::Closing,
+                Ok(()) => self.close_for(CloseReason::Shutdown),
                 Err(line) => style.say(0, &line, &mut self.output),
             },
             Action::RefreshCertificates => {
@@ -81,6 +89,21 @@ impl Session {
                 unreachable!("not administration")
             }
         }
+    }
+
+    fn close_for(&mut self, reason: CloseReason) {
+        (self.phase, self.close_reason) = (Phase::Closing, reason);
+    }
+
+    fn finish_login(&mut self, accepted: bool, style: &Style, context: &Context) {
+        context.counters.auth_cmds.increment();
+        if accepted {
+            self.decoder.log_in();
+        } else {
+            context.counters.auth_errors.increment();
+        }
+        let Phrase { code, text } = style.login_result(accepted);
+        style.say(code, text, &mut self.output);
     }
 
     /// Takes one step in a phase other than [`Phase::Open`].

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use mica_base::counters;
 
 use super::reply_queue::Slots;
-use super::users::Users;
 use super::watch::Watchers;
 use super::{Budget, Ticket};
+use crate::logins::Logins;
 
 /// Something that a client may ask of the process itself.
 pub type Hook = Box<dyn Fn() -> Result<(), String> + Send + Sync>;
@@ -16,7 +16,7 @@ pub type Hook = Box<dyn Fn() -> Result<(), String> + Send + Sync>;
 /// The rules for every connection of the process.
 pub struct Policy {
     /// Who may log in. With none, nobody needs to.
-    pub users: Option<Users>,
+    pub logins: Option<Logins>,
     pub max_item_bytes: usize,
     /// How many commands one connection runs before the others get their turn.
     pub commands_per_turn: usize,
@@ -24,22 +24,27 @@ pub struct Policy {
     pub budget_bytes: usize,
     /// `None` if `watch` is not allowed.
     pub watchers: Option<Arc<Watchers>>,
-    /// Report forwarded requests to watchers, because no executor in this process sees them.
-    pub watch_forwarded: bool,
     pub set_verbosity: fn(u32),
     pub shut_down: Option<Hook>,
     pub refresh_certificates: Option<Hook>,
 }
 
+impl Policy {
+    /// `None` unless somebody is watching.
+    #[inline]
+    pub(super) fn request_watchers(&self) -> Option<&Watchers> {
+        self.watchers.as_deref().filter(|all| all.is_watched())
+    }
+}
+
 impl Default for Policy {
     fn default() -> Self {
         Self {
-            users: None,
+            logins: None,
             max_item_bytes: 1 << 20,
             commands_per_turn: 1024,
             budget_bytes: 32 << 20,
             watchers: None,
-            watch_forwarded: false,
             set_verbosity: |_| {},
             shut_down: None,
             refresh_certificates: None,
@@ -80,6 +85,10 @@ counters! {
         auth_errors,
         /// TLS handshakes that failed.
         ssl_handshake_errors,
+        /// TLS connections that broke the protocol after their handshakes.
+        ssl_proto_errors,
+        /// TLS handshakes that made a session rather than resumed one.
+        ssl_new_sessions,
         /// Stock UDP datagrams dropped as malformed.
         udp_malformed,
         /// Stock UDP requests dropped as too many at once.

@@ -14,7 +14,6 @@ mod reply_queue;
 mod session;
 #[cfg(test)]
 mod tests;
-pub mod users;
 mod watch;
 
 pub use backend::{Backend, Ticket};
@@ -24,4 +23,4 @@ pub use context::{Context, Counters, Hook, Policy};
 pub use outlet::Outlet;
 pub use reply_queue::MAX_IN_FLIGHT;
 pub use session::{Pause, Session};
-pub use watch::Watchers;
+pub use watch::{CloseReason, Watchers};

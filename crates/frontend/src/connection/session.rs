@@ -1,5 +1,7 @@
 //! Runs one connection's messages, and keeps their answers in order.
 
+use std::os::fd::RawFd;
+
 use mica_protocol::control::StatsGroup;
 use mica_protocol::{
     Action, Command, Control, Decoder, Dialect, Message, Phrase, Reply, Request, Status, Style,
@@ -9,7 +11,8 @@ use super::admin::Phase;
 use super::budget::Account;
 use super::outlet::{self, Outlet};
 use super::reply_queue::{Order, ReplyQueue};
-use super::{Backend, Context, LARGE_BYTES, Ticket};
+use super::{Backend, CloseReason, Context, LARGE_BYTES, Ticket};
+use crate::logins::Exchange;
 
 /// A connection takes no more commands while this much output is unsent.
 const OUTPUT_BYTES: usize = 256 << 10;
@@ -39,7 +42,13 @@ pub struct Session {
     pub output: Vec<u8>,
     /// Why the last turn ended.
     pub pause: Pause,
+    /// Its socket's, by which `watch` names it.
+    pub descriptor: Option<RawFd>,
+    /// What `watch` will say of its end. Unless a cause is known, something went wrong.
+    pub close_reason: CloseReason,
     pub(super) decoder: Decoder,
+    /// A login that awaits the answer to a challenge.
+    pub(super) exchange: Option<Exchange>,
     pub(super) phase: Phase,
     pub(super) replies: ReplyQueue,
     /// How long the input must be before decoding is worth another try.
@@ -83,9 +92,12 @@ impl Session {
             pause: Pause::Input,
             decoder: Decoder::new(
                 dialect,
-                policy.users.is_some(),
+                policy.logins.is_some(),
                 policy.max_item_bytes as u32,
             ),
+            descriptor: None,
+            close_reason: CloseReason::Error,
+            exchange: None,
             phase: Phase::Open,
             replies: ReplyQueue::default(),
             need_bytes: 1,
@@ -182,10 +194,8 @@ impl Session {
             return self.replies.defer(slot);
         }
         (context.counters.store_too_large).add((reply.status == Status::TooLarge).into());
-        if context.policy.watch_forwarded
-            && let Some(watchers) = &context.policy.watchers
-        {
-            watchers.record(&slot.request(), reply);
+        if let Some(watchers) = context.policy.request_watchers() {
+            watchers.record(&slot.request(), reply, slot.style.as_ref(), self.descriptor);
         }
 
         let phase = &mut self.phase;
@@ -295,9 +305,13 @@ impl Session {
             backend.execute(request, max_value_bytes, |reply| {
                 status = reply.status;
                 self.value_bytes = reply.item.value_bytes as usize;
-                if let Some(style) = style
-                    && !matches!(status, Status::WrongCore | Status::Deferred)
-                {
+                if matches!(status, Status::WrongCore | Status::Deferred) {
+                    return;
+                }
+                if let Some(watchers) = context.policy.request_watchers() {
+                    watchers.record(request, reply, style, self.descriptor);
+                }
+                if let Some(style) = style {
                     self.answer(style, request.key, reply, outlet, context);
                 }
             });

@@ -4,11 +4,14 @@
 //! many, and slows nobody.
 
 use std::fmt::{self, Write};
+use std::os::fd::RawFd;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use mica_base::wall_clock;
-use mica_protocol::{Command, Item, Reply, Request, Status, Store, StoreMode, Topics, escape};
+use mica_protocol::{
+    Command, Item, Reply, Request, Status, Store, StoreMode, Style, Topics, escape,
+};
 use slab::Slab;
 
 const MAX_WATCHERS: usize = 20;
@@ -33,6 +36,16 @@ struct Backlog {
     topics: Topics,
     lines: String,
     skipped: u64,
+}
+
+/// Why a connection ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CloseReason {
+    Error,
+    /// The client hung up or said `quit`.
+    Normal,
+    IdleTimeout,
+    Shutdown,
 }
 
 /// One subscription, which ends when this is dropped.
@@ -68,12 +81,9 @@ impl Watchers {
         Topics(self.topics.load(Relaxed))
     }
 
-    /// Reports a request that has run.
     #[inline]
-    pub fn record(&self, request: &Request<'_>, reply: &Reply<'_>) {
-        if self.topics() != Topics::default() {
-            self.record_request(request, reply);
-        }
+    pub fn is_watched(&self) -> bool {
+        self.topics() != Topics::default()
     }
 
     pub fn record_eviction(&self, key: &[u8], item: &Item) {
@@ -114,8 +124,16 @@ impl Watchers {
         }
     }
 
+    /// Reports a request that has run. One that came over UDP has no `descriptor`.
     #[cold]
-    fn record_request(&self, request: &Request<'_>, reply: &Reply<'_>) {
+    pub fn record(
+        &self,
+        request: &Request<'_>,
+        reply: &Reply<'_>,
+        style: Option<&Style>,
+        descriptor: Option<RawFd>,
+    ) {
+        let descriptor = descriptor.unwrap_or(-1);
         let key = escape::uri(request.key);
         let found = reply.status == Status::Ok;
         let (class, size) = (u8::from(found), reply.item.value_bytes);
@@ -124,7 +142,7 @@ impl Watchers {
             Command::Get | Command::Fetch(_) => {
                 let status = if found { "found" } else { "not_found" };
                 let line = format_args!(
-                    "type=item_get key={key} status={status} clsid={class} size={size}"
+                    "type=item_get key={key} status={status} clsid={class} cfd={descriptor} size={size}"
                 );
                 self.publish(Topics::FETCHES, line);
             }
@@ -132,12 +150,16 @@ impl Watchers {
                 let (status, name) = (store_status(reply.status), store_name(store));
                 let ttl = reply.item.ttl_seconds.unwrap_or(0);
                 let line = format_args!(
-                    "type=item_store key={key} status={status} cmd={name} ttl={ttl} clsid={class} size={size}"
+                    "type=item_store key={key} status={status} cmd={name} ttl={ttl} clsid={class} cfd={descriptor} size={size}"
                 );
                 self.publish(Topics::MUTATIONS, line);
             }
             Command::Delete(_) if found => {
-                let line = format_args!("type=deleted key={key} cmd=delete clsid=1 size={size}");
+                let name = match style {
+                    Some(Style::Meta(_)) => "md",
+                    _ => "delete",
+                };
+                let line = format_args!("type=deleted key={key} cmd={name} clsid=1 size={size}");
                 self.publish(Topics::DELETIONS, line);
             }
             _ => {}
@@ -170,6 +192,17 @@ impl Drop for Watcher {
             .iter()
             .fold(0, |all, (_, backlog)| all | backlog.topics.0);
         self.watchers.topics.store(topics, Relaxed);
+    }
+}
+
+impl fmt::Display for CloseReason {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Error => "error",
+            Self::Normal => "normal",
+            Self::IdleTimeout => "idle_timeout",
+            Self::Shutdown => "shutdown",
+        })
     }
 }
 

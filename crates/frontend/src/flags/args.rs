@@ -1,34 +1,39 @@
 //! The shared flags as they are typed, and their help.
+//!
+//! Values stay text, since only the last of a repeated flag has to make sense.
 
+use std::ffi::OsString;
 use std::net::SocketAddr;
-use std::path::PathBuf;
 
-use clap::{ArgAction, value_parser};
+use clap::{ArgAction, ValueHint};
 
-use super::values::{self, Port};
-use crate::listen::{Endpoint, Protocol};
-
-/// One `-l`. The alias keeps clap from taking the list for several values.
-type Endpoints = Vec<Endpoint>;
+use super::values;
+use crate::listen::Protocol;
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(about = None, long_about = None)]
 pub struct CommonArgs {
     /// Addresses or host names, each with an optional :PORT; * is every interface [default: loopback]
-    #[arg(short, long, value_name = "ADDRESS,...", value_parser = values::endpoints, help_heading = "Listening")]
-    pub listen: Vec<Endpoints>,
+    #[arg(short, long, value_name = "ADDRESS,...", help_heading = "Listening")]
+    pub listen: Vec<String>,
 
     /// TCP port; 0 is off, -1 is any free port [default: 11211]
-    #[arg(short, long, allow_negative_numbers = true, help_heading = "Listening")]
-    pub port: Option<Port>,
+    #[arg(short, long, help_heading = "Listening")]
+    pub port: Option<String>,
 
     /// Listen on a Unix socket instead of the network
-    #[arg(short = 's', long, value_name = "FILE", help_heading = "Listening")]
-    pub unix_socket: Option<PathBuf>,
+    #[arg(short = 's', long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Listening")]
+    pub unix_socket: Option<OsString>,
 
     /// The Unix socket's permissions, in octal
-    #[arg(short = 'a', long, value_name = "MODE", default_value = "700", value_parser = values::file_mode, help_heading = "Listening")]
-    pub unix_mask: u32,
+    #[arg(
+        short = 'a',
+        long,
+        value_name = "MODE",
+        default_value = "700",
+        help_heading = "Listening"
+    )]
+    pub unix_mask: String,
 
     /// What clients may speak [default: auto]
     #[arg(short = 'B', long, value_name = "NAME", help_heading = "Listening")]
@@ -39,32 +44,56 @@ pub struct CommonArgs {
         short = 'b',
         long,
         value_name = "COUNT",
-        default_value_t = 1024,
+        default_value = "1024",
         help_heading = "Listening"
     )]
-    pub listen_backlog: u32,
+    pub listen_backlog: String,
 
     /// Worker threads; give each a core
-    #[arg(short, long, value_name = "COUNT", default_value_t = 4, value_parser = value_parser!(u16).range(1..=256), allow_negative_numbers = true, help_heading = "Limits")]
-    pub threads: u16,
+    #[arg(
+        short,
+        long,
+        value_name = "COUNT",
+        default_value = "4",
+        help_heading = "Limits"
+    )]
+    pub threads: String,
 
     /// Most clients at once
-    #[arg(short, long, value_name = "COUNT", default_value_t = 1024, value_parser = values::count, allow_negative_numbers = true, help_heading = "Limits")]
-    pub conn_limit: u32,
+    #[arg(
+        short,
+        long,
+        value_name = "COUNT",
+        default_value = "1024",
+        help_heading = "Limits"
+    )]
+    pub conn_limit: String,
 
     /// Largest item, from 1k to 1024m
-    #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = values::item_bytes, help_heading = "Limits")]
-    pub max_item_size: usize,
+    #[arg(
+        short = 'I',
+        long,
+        value_name = "SIZE",
+        default_value = "1m",
+        help_heading = "Limits"
+    )]
+    pub max_item_size: String,
 
     /// Commands that one client may run before others get a turn
-    #[arg(short = 'R', long, value_name = "COUNT", default_value_t = 1024, value_parser = values::count, help_heading = "Limits")]
-    pub max_reqs_per_event: u32,
+    #[arg(
+        short = 'R',
+        long,
+        value_name = "COUNT",
+        default_value = "1024",
+        help_heading = "Limits"
+    )]
+    pub max_reqs_per_event: String,
 
     /// Make text clients log in; the file has user:password lines
-    #[arg(short = 'Y', long, value_name = "FILE", help_heading = "Security")]
-    pub auth_file: Option<PathBuf>,
+    #[arg(short = 'Y', long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    pub auth_file: Option<OsString>,
 
-    /// Make binary clients log in with SASL PLAIN, against -Y's file or $MEMCACHED_SASL_PWDB
+    /// Make binary clients log in with SASL, against $MEMCACHED_SASL_PWDB, -Y's file or else Cyrus SASL
     #[arg(short = 'S', long, help_heading = "Security")]
     pub enable_sasl: bool,
 
@@ -98,15 +127,15 @@ pub struct CommonArgs {
 
     /// When started by root, become this user once the ports are bound
     #[arg(short, long, help_heading = "Process")]
-    pub user: Option<String>,
+    pub user: Option<OsString>,
 
     /// Go into the background once serving
     #[arg(short, long, help_heading = "Process")]
     pub daemon: bool,
 
     /// Write the process id to a file
-    #[arg(short = 'P', long, value_name = "FILE", help_heading = "Process")]
-    pub pidfile: Option<PathBuf>,
+    #[arg(short = 'P', long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Process")]
+    pub pidfile: Option<OsString>,
 
     /// Keep memory from being swapped
     #[arg(short = 'k', long, help_heading = "Process")]
@@ -124,4 +153,8 @@ pub struct CommonArgs {
         help_heading = "Process"
     )]
     pub extended: Vec<String>,
+
+    /// Words that belong to no flag, which memcached ignores
+    #[arg(hide = true)]
+    pub stray: Vec<OsString>,
 }

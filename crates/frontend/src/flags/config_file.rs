@@ -28,15 +28,16 @@ pub fn expand(
 fn flags(file: &TextFile) -> Result<Vec<OsString>, Error> {
     let mut flags = Vec::new();
     for line in file.lines() {
+        if !line.text.starts_with('-') {
+            // The service manager keeps the log. Any other such line gets a stray word's warning.
+            flags.extend((!line.text.starts_with("logfile")).then(|| line.text.into()));
+            continue;
+        }
         let words =
             shlex::split(line.text).ok_or_else(|| file.error(line, "a quote is not closed"))?;
-        match words.first().map_or("", String::as_str) {
-            // The service manager keeps the log and the process.
-            "logfile" => {}
-            "-d" => flags.extend(words.into_iter().skip(1).map(OsString::from)),
-            flag if flag.starts_with('-') => flags.extend(words.into_iter().map(OsString::from)),
-            _ => return Err(file.error(line, "expected a flag, such as -m 64")),
-        }
+        // It keeps the process too.
+        let daemon = words.first().is_some_and(|flag| flag == "-d");
+        flags.extend(words.into_iter().skip(daemon.into()).map(OsString::from));
     }
     Ok(flags)
 }
@@ -63,9 +64,12 @@ mod tests {
     }
 
     #[test]
-    fn a_line_that_is_not_a_flag_is_named() {
-        for content in ["-m 64\nPORT=11211", "-m 64\n-Y 'users"] {
-            assert!(expanded(content).unwrap_err().contains("line 2"));
-        }
+    fn a_line_that_is_not_a_flag_stays_one_word() {
+        assert_eq!(expanded("don't -d").unwrap(), "micad|don't -d|-m1");
+    }
+
+    #[test]
+    fn an_open_quote_is_named() {
+        assert!(expanded("-m 64\n-Y 'users").unwrap_err().contains("line 2"));
     }
 }

@@ -1,8 +1,10 @@
-//! Gives clap the habits of memcached's `getopt_long`.
+//! Reads a command line as memcached's `getopt_long` does, and hands clap its plain spelling.
 
+use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::os::unix::ffi::OsStringExt;
 
 use clap::{Arg, Command, FromArgMatches};
 
@@ -43,7 +45,7 @@ impl Stop {
 
 /// Reads a command line, whose first word is the program's name. The last of a repeated flag wins,
 /// a long flag may be abbreviated, and a flag may share a word with its value, as `"-m 64"` does in
-/// many container manifests.
+/// many container manifests. Words that belong to no flag go to the command's positional argument.
 pub fn parse<T: FromArgMatches>(
     command: Command,
     words: impl IntoIterator<Item = impl Into<OsString>>,
@@ -58,16 +60,11 @@ pub fn parse<T: FromArgMatches>(
         .value_name("FILE")
         .help("Read flags from a file such as /etc/memcached.conf; later flags win");
     let command = command.args([config, generate].map(|arg| arg.help_heading(None)));
-    let command = command.args_override_self(true).infer_long_args(true);
-    let mut tidy: Vec<OsString> = Vec::new();
-    for word in config_file::expand(words).map_err(Stop::refusal)? {
-        let quoted = tidy.last().is_some_and(|flag| takes_flags(&command, flag));
-        match word.to_str().map(str::trim) {
-            Some(text) if !quoted => tidy.extend(split(text).map(OsString::from)),
-            _ => tidy.push(word),
-        }
-    }
-    let matches = command.clone().try_get_matches_from(tidy)?;
+    let command = command.args_override_self(true);
+
+    let words = config_file::expand(words).map_err(Stop::refusal)?;
+    let words = spell_out(command.clone(), words);
+    let matches = command.clone().try_get_matches_from(words)?;
     if matches.contains_id("config") {
         return Err(Stop::refusal(
             "--config must be spelled out, and not inside such a file",
@@ -88,22 +85,88 @@ fn render(command: Command, what: &str) -> io::Result<String> {
     String::from_utf8(text).map_err(io::Error::other)
 }
 
-/// Whether the value of `flag` is another program's command line.
-fn takes_flags(command: &Command, flag: &OsString) -> bool {
-    let long = flag.to_str().and_then(|flag| flag.strip_prefix("--"));
-    command
-        .get_arguments()
-        .any(|arg| long.is_some() && arg.get_long() == long && arg.is_allow_hyphen_values_set())
+/// Gives each flag a word of its own, `--name` or `--name=value`, and puts stray words last. What
+/// is no flag of ours is left for clap to refuse.
+fn spell_out(mut command: Command, words: Vec<OsString>) -> impl Iterator<Item = OsString> {
+    command.build();
+    let mut words: VecDeque<_> = words.into_iter().map(OsString::into_vec).collect();
+    let mut flags = Vec::from_iter(words.pop_front());
+    let mut stray = vec![b"--".to_vec()];
+
+    while let Some(word) = words.pop_front() {
+        match word.trim_ascii() {
+            b"--" => stray.extend(words.drain(..)),
+            [b'-', b'-', long @ ..] => {
+                let mut parts = long.splitn(2, |&byte| byte == b'=');
+                flags.push(match find_long(&command, parts.next().unwrap_or(long)) {
+                    Some(flag) => with_value(flag, parts.next(), &mut words),
+                    None => word,
+                });
+            }
+            [b'-', short, rest @ ..] => {
+                let mut all = command.get_arguments();
+                let Some(flag) = all.find(|flag| flag.get_short() == Some(char::from(*short)))
+                else {
+                    flags.push(word);
+                    continue;
+                };
+                let joined = match rest {
+                    [] => None,
+                    [b'=', value @ ..] if takes_value(flag) && !value.is_empty() => Some(value),
+                    _ if takes_value(flag) => Some(rest),
+                    _ => {
+                        let dash: &[u8] = if rest[0] == b' ' { b"" } else { b"-" };
+                        words.push_front([dash, rest].concat());
+                        None
+                    }
+                };
+                flags.push(with_value(flag, joined, &mut words));
+            }
+            _ => stray.push(word),
+        }
+    }
+    flags.into_iter().chain(stray).map(OsString::from_vec)
 }
 
-fn split(word: &str) -> impl Iterator<Item = &str> {
-    let (first, second) = match word.split_once(' ') {
-        Some((flag, value)) if flag.len() == 2 && flag.starts_with('-') => {
-            (flag, Some(value.trim_start()))
-        }
-        // memcached takes a level here and counts it as one -v, whatever it is.
-        _ if word.starts_with("--verbose=") => ("--verbose", None),
-        _ => (word, None),
+/// memcached's flags all have a letter. An abbreviation of one of them stays one beside ours.
+fn find_long<'a>(command: &'a Command, name: &[u8]) -> Option<&'a Arg> {
+    let only = |fits: &dyn Fn(&Arg, &[u8]) -> bool| {
+        let mut found = command.get_arguments().filter(|flag| {
+            let aliases = flag.get_all_aliases().unwrap_or_default();
+            let mut names = flag.get_long().into_iter().chain(aliases);
+            names.any(|long| fits(flag, long.as_bytes()))
+        });
+        found.next().filter(|_| found.next().is_none())
     };
-    [first].into_iter().chain(second)
+    only(&|_, long| long == name)
+        .or_else(|| only(&|flag, long| flag.get_short().is_some() && long.starts_with(name)))
+        .or_else(|| only(&|_, long| long.starts_with(name)))
+}
+
+fn takes_value(flag: &Arg) -> bool {
+    flag.get_action().takes_values()
+}
+
+/// A flag that needs a value takes the next word, whatever that looks like.
+fn with_value(flag: &Arg, joined: Option<&[u8]>, words: &mut VecDeque<Vec<u8>>) -> Vec<u8> {
+    let name = match (flag.get_long(), flag.get_short()) {
+        (Some(long), _) => format!("--{long}"),
+        (None, short) => format!("-{}", short.expect("a flag has a name")),
+    };
+    let optional = (flag.get_num_args()).is_some_and(|count| count.min_values() == 0);
+    let value = match joined {
+        // memcached takes a level here and counts it as one -v, whatever it is.
+        Some(_) if name == "--verbose" => None,
+        Some(value) => Some(value.to_vec()),
+        None if takes_value(flag) => {
+            words.pop_front_if(|next| !(optional && next.starts_with(b"-")))
+        }
+        None => None,
+    };
+    match value {
+        // Debian's memcached takes a space for -D.
+        Some(value) if value == b" " => [name.as_bytes(), b"= "].concat(),
+        Some(value) => [name.as_bytes(), b"=", value.trim_ascii()].concat(),
+        None => name.into(),
+    }
 }

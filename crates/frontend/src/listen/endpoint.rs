@@ -14,7 +14,10 @@ pub struct Endpoint {
     pub port: Option<u16>,
     pub protocol: Option<Protocol>,
     pub security: Option<Security>,
-    pub tagged: bool,
+    /// The start goes on if it cannot be bound.
+    pub optional: bool,
+    /// What was sloppy or has no effect.
+    pub remarks: Vec<&'static str>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,7 +64,8 @@ impl From<Host> for Endpoint {
             port: None,
             protocol: None,
             security: None,
-            tagged: false,
+            optional: false,
+            remarks: Vec::new(),
         }
     }
 }
@@ -70,6 +74,7 @@ impl FromStr for Endpoint {
     type Err = String;
 
     fn from_str(mut text: &str) -> Result<Self, String> {
+        let mut remarks = Vec::new();
         let security = [
             ("notls:", Security::Plain),
             ("btls:", Security::Tls(ClientCertificates::Ignored)),
@@ -82,24 +87,33 @@ impl FromStr for Endpoint {
         });
         let protocol = match take_between(&mut text, "proto[", "]:") {
             None => None,
-            Some("ascii") => Some(Protocol::Ascii),
-            Some("binary") => Some(Protocol::Binary),
-            Some("negotiating" | "auto") => Some(Protocol::Auto),
-            Some("proxy") => return Err("there is no built-in proxy; run mica-proxy".into()),
-            Some(other) => return Err(format!("{other} is not ascii, binary or negotiating")),
+            Some(name) if "ascii".starts_with(name) => Some(Protocol::Ascii),
+            Some(name) if "binary".starts_with(name) => Some(Protocol::Binary),
+            Some(name) if "negotiating".starts_with(name) || name == "auto" => Some(Protocol::Auto),
+            Some(name) if "proxy".starts_with(name) => {
+                return Err("there is no Lua proxy; run mica-proxy".into());
+            }
+            Some(_) => {
+                remarks.push("the protocol is not ascii, binary or negotiating, so -B decides");
+                None
+            }
         };
         let tag =
             take_between(&mut text, "tag[", "]:").or_else(|| take_between(&mut text, "tag_", "_:"));
+        remarks.extend(tag.map(|_| "a tag has no effect: only memcached's Lua proxy reads it"));
         let (host, port) = split_port(text)?;
         Ok(Self {
             host: match host {
                 "*" => Host::Any,
                 name => Host::Named(name.into()),
             },
-            port: port.map(parse_port).transpose()?,
+            port: port
+                .map(|port| parse_port(port, &mut remarks))
+                .transpose()?,
             protocol,
             security,
-            tagged: tag.is_some(),
+            optional: false,
+            remarks,
         })
     }
 }
@@ -146,9 +160,16 @@ fn split_port(mut text: &str) -> Result<(&str, Option<&str>), String> {
     Ok((host, port))
 }
 
-fn parse_port(text: &str) -> Result<u16, String> {
-    match text {
-        "-1" => Ok(0),
-        _ => text.parse().map_err(|_| format!("{text:?} is not a port")),
+fn parse_port(text: &str, remarks: &mut Vec<&'static str>) -> Result<u16, String> {
+    let mut words = text.split_whitespace();
+    let number = words.next().and_then(|word| word.parse::<i32>().ok());
+    remarks.extend(words.next().map(|_| "what follows the port is ignored"));
+    match number {
+        Some(-1) => Ok(0),
+        Some(port @ 0..) => {
+            remarks.extend((port > 65535).then_some("only the port's low 16 bits count"));
+            Ok(port as u16)
+        }
+        _ => Err(format!("{text:?} is not a port")),
     }
 }

@@ -5,7 +5,7 @@ use std::path::{self, Path, PathBuf};
 use std::{fs, io};
 
 use nix::sys::stat::{Mode, umask};
-use nix::unistd::User;
+use nix::unistd::{User, geteuid};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 /// Removes the file when dropped, unless another server's has taken its place.
@@ -15,6 +15,7 @@ pub struct SocketFile {
     inode: u64,
 }
 
+/// A file that root makes is given to `owner`.
 pub fn listen(
     path: &Path,
     mode: u32,
@@ -22,7 +23,7 @@ pub fn listen(
     owner: Option<&User>,
 ) -> io::Result<(Socket, SocketFile)> {
     let address = SockAddr::unix(path)?;
-    remove_stale(path, &address)?;
+    remove_old(path, &address)?;
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     // The file is born with its mode: a later chmod could be led elsewhere by a link.
     let usual_mask = umask(Mode::from_bits_truncate(!mode & 0o777));
@@ -33,15 +34,18 @@ pub fn listen(
         path: path::absolute(path)?,
         inode: fs::symlink_metadata(path)?.ino(),
     };
-    if let Some(owner) = owner {
-        lchown(path, Some(owner.uid.as_raw()), Some(owner.gid.as_raw()))?;
+    if let Some(owner) = owner.filter(|owner| owner.uid != geteuid()) {
+        // A setgid directory has chosen the group, as it would have for the owner.
+        let directory = fs::metadata(file.path.parent().unwrap_or(path))?;
+        let group = (directory.mode() & libc::S_ISGID == 0).then_some(owner.gid.as_raw());
+        lchown(path, Some(owner.uid.as_raw()), group)?;
     }
     super::start_listening(&socket, backlog)?;
     Ok((socket, file))
 }
 
-/// Removes what a killed server left, but never a live socket or another kind of file.
-fn remove_stale(path: &Path, address: &SockAddr) -> io::Result<()> {
+/// Takes the place of an earlier server's socket, but never of another kind of file.
+fn remove_old(path: &Path, address: &SockAddr) -> io::Result<()> {
     let Ok(existing) = fs::symlink_metadata(path) else {
         return Ok(());
     };
@@ -49,11 +53,12 @@ fn remove_stale(path: &Path, address: &SockAddr) -> io::Result<()> {
         return Err(io::Error::other("it exists and is not a socket"));
     }
     let probe = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-    match probe.connect(address) {
-        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path),
-        Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
-        _ => Err(io::Error::other("another server is listening there")),
+    let is_live = probe.connect(address).is_ok();
+    fs::remove_file(path)?;
+    if is_live {
+        log::warn!("took {} from a server that still listens", path.display());
     }
+    Ok(())
 }
 
 impl Drop for SocketFile {

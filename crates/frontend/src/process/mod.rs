@@ -4,6 +4,7 @@
 //! [`Process::drop_privileges`], starts its workers, calls [`Process::ready`], and then loops on
 //! [`Process::wait`].
 
+mod account;
 pub mod cores;
 pub mod cpus;
 mod daemon;
@@ -12,17 +13,17 @@ pub mod logs;
 mod panics;
 mod systemd;
 
+use std::ffi::OsString;
 use std::fmt::Display;
-use std::path::{self, PathBuf};
+use std::path::{self, Path, PathBuf};
 use std::process::ExitCode;
 use std::{fs, io};
 
 use log::{debug, info, warn};
-use nix::errno::Errno;
-use nix::unistd::{self, User};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
 
+pub use account::Account;
 use daemon::Daemon;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,7 +33,7 @@ pub struct Config {
     pub daemon: bool,
     pub pid_file: Option<PathBuf>,
     /// Whom to become, if started by root.
-    pub user: Option<String>,
+    pub user: Option<OsString>,
     pub core_dumps: bool,
     pub lock_memory: bool,
     /// The open-file limit is raised to at least this.
@@ -42,7 +43,7 @@ pub struct Config {
 /// This process. Dropping it removes the pid file.
 pub struct Process {
     config: Config,
-    user: Option<User>,
+    account: Account,
     daemon: Option<Daemon>,
     signals: Signals,
     written_pid_file: Option<PathBuf>,
@@ -62,35 +63,35 @@ impl Process {
     pub fn start(config: &Config) -> io::Result<Self> {
         logs::start(config.verbosity);
         panics::abort_on_any();
-        let user = find_user(config.user.as_deref())?;
+        let account = Account::find(config.user.as_deref())?;
         limits::raise(config)?;
         Ok(Self {
             config: config.clone(),
-            user,
+            account,
             daemon: config.daemon.then(Daemon::fork).transpose()?,
             signals: Signals::new([SIGTERM, SIGINT, SIGUSR1, SIGHUP])?,
             written_pid_file: None,
         })
     }
 
-    /// The user that [`Self::drop_privileges`] will become, who should own the files that we make.
-    pub fn user(&self) -> Option<&User> {
-        self.user.as_ref()
+    /// Whom [`Self::drop_privileges`] will become.
+    pub fn account(&self) -> &Account {
+        &self.account
     }
 
     /// Gives up root for good, groups included, and then writes the pid file.
     pub fn drop_privileges(&mut self) -> io::Result<()> {
-        if let Some(user) = &self.user {
-            become_user(user).annotate(format_args!("cannot become the user {}", user.name))?;
-        }
+        self.account.assume()?;
         if self.config.core_dumps {
             // A change of user turns dumps off.
             nix::sys::prctl::set_dumpable(true).annotate("cannot allow core dumps")?;
         }
         if let Some(path) = &self.config.pid_file {
             // memcached serves on without one, and existing command lines rely on that.
-            match fs::write(path, format!("{}\n", std::process::id())) {
-                Ok(()) => self.written_pid_file = path::absolute(path).ok(),
+            match publish(path, &format!("{}\n", std::process::id())) {
+                Ok(()) => {
+                    self.written_pid_file = path::absolute(path).ok().filter(|path| path.is_file())
+                }
                 Err(error) => warn!("cannot write the pid file {}: {error}", path.display()),
             }
         }
@@ -158,31 +159,15 @@ impl<T, E: Into<io::Error>> Annotate<T> for Result<T, E> {
     }
 }
 
-fn find_user(name: Option<&str>) -> io::Result<Option<User>> {
-    let root = unistd::geteuid().is_root();
-    let Some(name) = name else {
-        if root {
-            warn!("running as root; -u USER drops privileges once the ports are bound");
+/// Writes a file that others poll for, so that it appears whole if its directory allows that.
+pub(crate) fn publish(path: &Path, content: &str) -> io::Result<()> {
+    let replaceable = fs::symlink_metadata(path).map_or(true, |old| old.is_file());
+    let unfinished = path.with_added_extension("tmp");
+    if replaceable && fs::write(&unfinished, content).is_ok() {
+        if fs::rename(&unfinished, path).is_ok() {
+            return Ok(());
         }
-        return Ok(None);
-    };
-    let found = User::from_name(name).annotate(format_args!("cannot look up the user {name}"));
-    if root {
-        let missing = || io::Error::other(format!("-u: there is no user named {name}"));
-        return found?.ok_or_else(missing).map(Some);
+        fs::remove_file(&unfinished)?;
     }
-    if !matches!(found, Ok(Some(user)) if user.uid == unistd::geteuid()) {
-        warn!("-u {name} has no effect: only root can change its user");
-    }
-    Ok(None)
-}
-
-fn become_user(user: &User) -> nix::Result<()> {
-    match unistd::setgroups(&[]) {
-        // User namespaces may forbid the call. Nothing privileged is kept by staying root there.
-        Err(Errno::EPERM) if user.uid.is_root() || unistd::getgroups()?.is_empty() => {}
-        result => result?,
-    }
-    unistd::setgid(user.gid)?;
-    unistd::setuid(user.uid)
+    fs::write(path, content)
 }

@@ -6,10 +6,10 @@ use std::time::Instant;
 use mica_protocol::datagram::Route;
 
 use super::buffers::{Input, Spares};
-use super::front::Registration;
+use super::registry::{Registration, State};
 use super::socket::Socket;
 use super::timeouts::Activity;
-use crate::connection::{Context, Pause, Session, Turn};
+use crate::connection::{CloseReason, Context, Pause, Session, Turn};
 
 #[derive(Debug)]
 pub struct Connection {
@@ -101,8 +101,13 @@ impl Connection {
         };
 
         let space = self.input.space(self.session.need_bytes(), spares);
-        match socket.read(space) {
-            Ok(0) => self.ended = true,
+        let was_handshaking = socket.is_handshaking();
+        let outcome = socket.read(space);
+        if was_handshaking && socket.has_new_session() {
+            context.counters().ssl_new_sessions.increment();
+        }
+        match outcome {
+            Ok(0) => self.end_input(CloseReason::Normal),
             Ok(bytes) => {
                 self.readable = bytes == space.len() || self.hung_up || !socket.short_read_drains();
                 self.input.filled(bytes);
@@ -113,12 +118,49 @@ impl Connection {
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => {
-                if socket.is_handshaking() {
-                    context.counters().ssl_handshake_errors.increment();
-                }
                 crate::log_limited!(Debug, "connection {}: {error}", socket.descriptor());
-                self.ended = true;
+                let reason = match error.kind() {
+                    _ if socket.is_handshaking() => {
+                        context.counters().ssl_handshake_errors.increment();
+                        CloseReason::Error
+                    }
+                    ErrorKind::InvalidData => {
+                        context.counters().ssl_proto_errors.increment();
+                        CloseReason::Error
+                    }
+                    // Few clients take leave of TLS before they hang up.
+                    ErrorKind::UnexpectedEof => CloseReason::Normal,
+                    _ => CloseReason::Error,
+                };
+                self.end_input(reason);
             }
+        }
+    }
+
+    pub fn end_input(&mut self, reason: CloseReason) {
+        (self.ended, self.session.close_reason) = (true, reason);
+    }
+
+    /// Tells `stats conns` what it waits for.
+    #[inline]
+    pub fn show_pause(&self) {
+        let missing_bytes = (self.session.need_bytes()).saturating_sub(self.input.bytes().len());
+        self.show(match self.session.pause {
+            _ if self.session.is_watching() => State::Watching,
+            _ if self.write_blocked => State::Writing,
+            _ if self.session.owes_replies() => State::AwaitingBackend,
+            // One byte is all that a line is ever known to lack.
+            Pause::Input if missing_bytes > 1 => State::AwaitingValue,
+            Pause::Input => State::AwaitingCommand,
+            Pause::Finished => State::Closing,
+            _ => State::Ready,
+        });
+    }
+
+    #[inline]
+    pub fn show(&self, state: State) {
+        if let Link::Stream(_, registration) = &self.link {
+            registration.show(state);
         }
     }
 

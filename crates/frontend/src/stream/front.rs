@@ -1,24 +1,27 @@
 //! What the cores share of the stock side: its rules, its open connections and their counters.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use crossbeam_queue::SegQueue;
 use mica_base::counter::Baseline;
 use mica_protocol::control::StatsGroup;
-use mica_protocol::{Control, Dialect, Topics};
+use mica_protocol::{Control, Dialect};
 use slab::Slab;
 
 use super::accept::Door;
 use super::poller::Poller;
+use super::registry::{Open, Registration};
 use super::socket::Socket;
 use super::{Common, Doorbell, Streams};
-use crate::connection::users::Users;
 use crate::connection::{Context, Counters, Hook, Policy, Watchers};
 use crate::listen::{Address, Listener};
-use crate::process::{self, logs};
+use crate::logins::Logins;
+use crate::process::{self, Account, logs};
 use crate::tls::Acceptor;
 
 /// What all cores together may hold in large buffers, at the least.
@@ -38,11 +41,11 @@ pub enum Role {
 pub struct Front {
     pub(super) flags: Common,
     pub(super) started: Instant,
-    pub(super) listening: Vec<Address>,
+    pub(super) listening: Vec<(RawFd, Address)>,
     pub(super) baseline: Baseline,
     pub(super) draining: AtomicBool,
     policy: Arc<Policy>,
-    tls: Option<Arc<Acceptor>>,
+    pub(super) tls: Option<Arc<Acceptor>>,
     cores: Vec<Core>,
     next_core: AtomicUsize,
     open: Mutex<Slab<Arc<Open>>>,
@@ -58,38 +61,23 @@ struct Core {
 
 pub(super) type Arrival = (Socket, Registration, Option<Dialect>);
 
-/// What `stats conns` shows of a connection.
-#[derive(Debug)]
-pub(super) struct Open {
-    pub descriptor: i32,
-    pub peer: Address,
-    pub listener: Address,
-    /// When it last sent anything, counted from the start of the process.
-    pub active_seconds: AtomicU32,
-}
-
-/// A connection's place among the open ones, given up when this is dropped.
-#[derive(Debug)]
-pub(super) struct Registration {
-    front: Weak<Front>,
-    started: Instant,
-    key: usize,
-    open: Arc<Open>,
-}
-
 impl Front {
-    /// Reads the files that logins and TLS need, and makes each core's [`Streams`].
+    /// Reads the files that logins and TLS need, and makes each core's [`Streams`]. `udp` holds
+    /// stock UDP's sockets, which are only listed.
     pub fn new(
         flags: &Common,
         role: Role,
         listeners: Vec<Listener>,
+        udp: &[(RawFd, SocketAddr)],
+        account: &Account,
     ) -> io::Result<(Arc<Self>, Vec<Streams>)> {
-        let tls = flags
-            .tls
-            .as_ref()
-            .map(Acceptor::new)
+        let tls = (flags.tls.as_ref())
+            .map(|config| account.act_or_root(|| Acceptor::new(config)))
             .transpose()?
             .map(Arc::new);
+        let logins = (flags.logins.is_on())
+            .then(|| Logins::load(&flags.logins, account))
+            .transpose()?;
         let pollers = (0..flags.threads)
             .map(|_| Poller::new())
             .collect::<io::Result<Vec<_>>>()?;
@@ -104,11 +92,15 @@ impl Front {
             started: Instant::now(),
             listening: listeners
                 .iter()
-                .map(|listener| listener.address.clone())
+                .map(|listener| (listener.socket.as_raw_fd(), listener.address.clone()))
+                .chain(
+                    udp.iter()
+                        .map(|&(descriptor, address)| (descriptor, Address::Udp(address))),
+                )
                 .collect(),
             baseline: Baseline::default(),
             draining: false.into(),
-            policy: Arc::new(policy(flags, role, tls.clone())?),
+            policy: Arc::new(policy(flags, role, logins, tls.clone())),
             tls,
             cores: pollers.iter().map(core).collect(),
             next_core: AtomicUsize::new(0),
@@ -153,7 +145,7 @@ impl Front {
 
     /// Reads the users and the certificates again, as SIGHUP asks. What fails stays as it was.
     pub fn reload(&self) {
-        if let Some(Err(error)) = self.policy.users.as_ref().map(Users::reload) {
+        if let Some(Err(error)) = self.policy.logins.as_ref().map(Logins::reload) {
             log::error!("keeping the old users: {error}");
         }
         if let Some(Err(error)) = self.tls.as_ref().map(|tls| tls.refresh()) {
@@ -190,22 +182,9 @@ impl Front {
             .map(|(tls, certificates)| tls.accept(certificates));
         let socket = Socket::new(raw, tls.transpose()?);
 
-        let open = Arc::new(Open {
-            descriptor: socket.descriptor(),
-            peer: peer
-                .as_socket()
-                .map_or_else(|| listener.address.clone(), Address::Tcp),
-            listener: listener.address.clone(),
-            active_seconds: AtomicU32::new(self.started.elapsed().as_secs() as u32),
-        });
-        self.announce("conn_new", &open);
-        let key = self.open().insert(Arc::clone(&open));
-        let registration = Registration {
-            front: Arc::downgrade(self),
-            started: self.started,
-            key,
-            open,
-        };
+        let local = listener.address.clone();
+        let peer = peer.as_socket().map_or_else(|| local.clone(), Address::Tcp);
+        let registration = self.register(socket.descriptor(), peer, local);
 
         let core = &self.cores[self.next_core.fetch_add(1, Relaxed) % self.cores.len()];
         core.arrivals
@@ -223,44 +202,14 @@ impl Front {
             arrivals.pop()
         }
     }
-
-    fn announce(&self, event: &str, open: &Open) {
-        crate::log_limited!(Debug, "{event} {} from {}", open.descriptor, open.peer);
-        let Some(watchers) = self.watchers() else {
-            return;
-        };
-
-        let descriptor = open.descriptor;
-        let peer = match open.peer {
-            Address::Tcp(peer) => format!("rip={} rport={} transport=tcp", peer.ip(), peer.port()),
-            Address::Unix(_) => "rip=unix rport=0 transport=local".into(),
-        };
-        watchers.publish(
-            Topics::CONNECTIONS,
-            format_args!("type={event} {peer} cfd={descriptor}"),
-        );
-    }
 }
 
-impl Registration {
-    #[inline]
-    pub fn mark_active(&self, now: Instant) {
-        self.open
-            .active_seconds
-            .store((now - self.started).as_secs() as u32, Relaxed);
-    }
-}
-
-impl Drop for Registration {
-    fn drop(&mut self) {
-        if let Some(front) = self.front.upgrade() {
-            front.open().remove(self.key);
-            front.announce("conn_close", &self.open);
-        }
-    }
-}
-
-fn policy(flags: &Common, role: Role, tls: Option<Arc<Acceptor>>) -> io::Result<Policy> {
+fn policy(
+    flags: &Common,
+    role: Role,
+    logins: Option<Logins>,
+    tls: Option<Arc<Acceptor>>,
+) -> Policy {
     let budget_bytes = match role {
         Role::Server { memory_bytes } => MIN_BUDGET_BYTES.max(memory_bytes / 16),
         Role::Proxy => 2 * MIN_BUDGET_BYTES,
@@ -273,20 +222,14 @@ fn policy(flags: &Common, role: Role, tls: Option<Arc<Acceptor>>) -> io::Result<
         Box::new(move || tls.refresh().map_err(|error| error.to_string()))
     };
 
-    Ok(Policy {
-        users: flags
-            .users
-            .as_ref()
-            .map(Users::load)
-            .transpose()
-            .map_err(io::Error::other)?,
+    Policy {
+        logins,
         max_item_bytes: flags.max_item_bytes,
         commands_per_turn: flags.requests_per_turn,
         budget_bytes: budget_bytes / flags.threads,
         watchers: flags.allow_watch.then(Arc::default),
-        watch_forwarded: matches!(role, Role::Proxy),
         set_verbosity: logs::set_verbosity,
         shut_down: flags.allow_shutdown.then_some(shut_down),
         refresh_certificates: tls.map(refresh),
-    })
+    }
 }

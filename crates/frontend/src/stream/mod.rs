@@ -10,6 +10,7 @@ mod doorbell;
 mod front;
 mod kernel_buffers;
 mod poller;
+mod registry;
 mod settings;
 mod socket;
 mod stats;

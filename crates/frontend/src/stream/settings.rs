@@ -3,20 +3,16 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::connection::users::UsersFile;
-use crate::process;
-use crate::{listen, tls};
+use crate::flags::Notices;
+use crate::{listen, logins, process, tls};
 
 /// What both programs need to serve stock clients. Its parts agree with each other.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Common {
     /// `-l -p -s -a -b -B`.
     pub listen: listen::Config,
-    /// `-Y` or `-S`. If set, every connection must log in: text with `set`, binary with SASL PLAIN.
-    /// The listeners' protocols are already narrowed to the logins that were asked for.
-    pub users: Option<UsersFile>,
-    /// `-S`, for `stats settings`.
-    pub sasl: bool,
+    /// `-Y` and `-S`. The listeners' protocols are already narrowed to those that can log in.
+    pub logins: logins::Config,
     /// `-Z` and `-o ssl_*`.
     pub tls: Option<tls::Config>,
     /// `-d -P -u -r -k -v`.
@@ -43,6 +39,5 @@ pub struct Common {
     pub allow_shutdown: bool,
     /// `--metrics`.
     pub metrics: Option<SocketAddr>,
-    /// One line for each flag that was accepted but has no effect. Log them as warnings.
-    pub notices: Vec<String>,
+    pub notices: Notices,
 }

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, RawFd};
 
-use rustls::ServerConnection;
+use rustls::{HandshakeKind, ServerConnection};
 
 use super::kernel_buffers;
 use crate::connection::Outlet;
@@ -46,6 +46,12 @@ impl Socket {
 
     pub fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+    }
+
+    /// Whether its handshake is done, and did not resume a session.
+    pub fn has_new_session(&self) -> bool {
+        let done = self.tls.as_ref().filter(|tls| !tls.is_handshaking());
+        done.is_some_and(|tls| tls.handshake_kind() != Some(HandshakeKind::Resumed))
     }
 
     /// Whether the kernel holds output that a live peer has not acknowledged.

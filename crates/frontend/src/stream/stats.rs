@@ -1,7 +1,6 @@
 //! The statistics of the process and its stock side, which `micad` and the proxy report alike.
 
 use std::fmt::Display;
-use std::sync::atomic::Ordering::Relaxed;
 
 use mica_base::counter;
 use mica_base::wall_clock;
@@ -11,7 +10,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 
 use super::Front;
 use crate::connection::Counters;
-use crate::listen::{Address, Protocol};
+use crate::listen::Address;
 use crate::process::logs;
 use crate::tls::ClientCertificates;
 
@@ -21,7 +20,8 @@ impl Front {
         let mut put = |name: &str, value: &dyn Display| put_stat(payload, name, value);
 
         put("pid", &std::process::id());
-        put("uptime", &self.started.elapsed().as_secs());
+        // As in memcached it starts at 2, since tools divide by it.
+        put("uptime", &(self.started.elapsed().as_secs() + 2));
         put("time", &wall_clock::since_epoch().as_secs());
         put("version", &MEMCACHED_VERSION);
         put("mica_version", &env!("CARGO_PKG_VERSION"));
@@ -51,6 +51,10 @@ impl Front {
             "log_watchers",
             &self.watchers().map_or(0, |watchers| watchers.count()),
         );
+        if let Some(tls) = &self.tls {
+            let seconds = tls.time_since_refresh().as_secs();
+            put("time_since_server_cert_refresh", &seconds);
+        }
         for entry in counter::totals(self.counters().map(Counters::entries)) {
             put(entry.name, &self.baseline.since_reset(entry));
         }
@@ -71,10 +75,13 @@ impl Front {
             .iter()
             .map(|endpoint| endpoint.host.to_string())
             .collect();
-        let bound_port = self.listening.iter().find_map(|address| match address {
-            Address::Tcp(address) => Some(address.port()),
-            Address::Unix(_) => None,
-        });
+        let bound_port = self
+            .listening
+            .iter()
+            .find_map(|(_, address)| match address {
+                Address::Tcp(address) => Some(address.port()),
+                _ => None,
+            });
 
         put("maxconns", &flags.max_connections);
         put(
@@ -94,10 +101,10 @@ impl Front {
         put("reqs_per_event", &flags.requests_per_turn);
         put("tcp_backlog", &listen.backlog);
         put("binding_protocol", &listen.protocol);
-        put("auth_enabled_sasl", &yes_no(flags.sasl));
+        put("auth_enabled_sasl", &yes_no(flags.logins.sasl));
         put(
             "auth_enabled_ascii",
-            &yes_no(flags.users.is_some() && listen.protocol != Protocol::Binary),
+            &yes_no(flags.logins.auth_file.is_some()),
         );
         put("item_size_max", &flags.max_item_bytes);
         put("maxconns_fast", &"yes");
@@ -108,39 +115,31 @@ impl Front {
             &flags.idle_timeout.unwrap_or_default().as_secs(),
         );
         put("ssl_enabled", &yes_no(flags.tls.is_some()));
-        if let Some(tls) = &flags.tls {
-            let verify_mode = match tls.client_certificates {
-                ClientCertificates::Required => 2,
-                other => u8::from(other != ClientCertificates::default()),
-            };
-            put("ssl_chain_cert", &path(Some(&tls.chain)));
-            put("ssl_key", &path(tls.key.as_ref()));
-            put("ssl_ca_cert", &path(tls.authorities.as_ref()));
-            put("ssl_verify_mode", &verify_mode);
-            put("ssl_session_cache", &yes_no(tls.session_cache));
-            put(
-                "ssl_min_version",
-                &if tls.only_tls13 { "tlsv1.3" } else { "tlsv1.2" },
-            );
-        }
-    }
 
-    /// `stats conns`.
-    pub fn put_connections(&self, payload: &mut Vec<u8>) {
-        let all: Vec<_> = self.open().iter().map(|(_, open)| open.clone()).collect();
-        let uptime_seconds = self.started.elapsed().as_secs() as u32;
-
-        for open in all {
-            let mut put = |name: &str, value: &dyn Display| {
-                put_stat(payload, format_args!("{}:{name}", open.descriptor), value);
-            };
-            put("addr", &open.peer);
-            put("listen_addr", &open.listener);
-            put(
-                "secs_since_last_cmd",
-                &uptime_seconds.saturating_sub(open.active_seconds.load(Relaxed)),
-            );
-        }
+        let tls = flags.tls.clone().unwrap_or_default();
+        // OpenSSL's bits, which are what memcached shows.
+        let verify_mode = match tls.client_certificates {
+            ClientCertificates::Ignored => 0,
+            ClientCertificates::Requested => 1,
+            ClientCertificates::Required => 3,
+        };
+        let ciphers = tls.ciphers.as_deref().unwrap_or("NULL").escape_default();
+        put(
+            "ssl_chain_cert",
+            &path(flags.tls.as_ref().map(|tls| &tls.chain)),
+        );
+        put("ssl_key", &path(tls.key.as_ref()));
+        put("ssl_verify_mode", &verify_mode);
+        put("ssl_keyformat", &if tls.key_is_der { 2 } else { 1 });
+        put("ssl_ciphers", &ciphers);
+        put("ssl_ca_cert", &path(tls.authorities.as_ref()));
+        put("ssl_wbuf_size", &tls.write_buffer_bytes());
+        put("ssl_session_cache", &yes_no(tls.session_cache));
+        put("ssl_kernel_tls", &"no");
+        put(
+            "ssl_min_version",
+            &if tls.only_tls13 { "tlsv1.3" } else { "tlsv1.2" },
+        );
     }
 
     /// Starts the counts of [`Self::put_general_stats`] again from zero.

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::{Front, Streams};
+use crate::connection::CloseReason;
 
 /// Well within the ten seconds that Docker waits, the least of the usual service managers.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -39,7 +40,7 @@ impl Streams {
         self.door = None;
         for (id, place) in &mut self.connections {
             if let Some(connection) = place.as_mut().filter(|connection| !connection.ended) {
-                connection.ended = true;
+                connection.end_input(CloseReason::Shutdown);
                 self.waiting.turn.push(id);
             }
         }

@@ -15,6 +15,7 @@ use super::accept::Door;
 use super::buffers::Spares;
 use super::connection::{Connection, Link};
 use super::poller::{Origin, Poller};
+use super::registry::State;
 use super::waiting::Waiting;
 use crate::connection::{Backend, Batcher, Context, Pause, Session, Ticket};
 
@@ -225,7 +226,8 @@ impl Streams {
             let id = self.connections.vacant_key();
             match self.poller.add(socket.descriptor(), Origin::Connection(id)) {
                 Ok(()) => {
-                    let session = Session::new(id, dialect, &self.context);
+                    let mut session = Session::new(id, dialect, &self.context);
+                    session.descriptor = Some(socket.descriptor());
                     let connection =
                         Connection::new(Link::Stream(socket, registration), session, now);
                     self.waiting
@@ -305,6 +307,7 @@ impl Streams {
                 .charge(connection.input.capacity(), &mut self.context);
         }
         self.spares.lend_output(&mut connection.session.output);
+        connection.show(State::Running);
         Some(connection)
     }
 
@@ -430,6 +433,7 @@ impl Streams {
 
     #[inline]
     pub(super) fn park(&mut self, mut connection: Box<Connection>) {
+        connection.show_pause();
         connection.input.park(&mut self.spares);
         connection
             .session
@@ -439,8 +443,12 @@ impl Streams {
     }
 
     pub(super) fn close(&mut self, mut connection: Box<Connection>) {
-        if let Link::Datagram { .. } = std::mem::replace(&mut connection.link, Link::Gone) {
-            self.datagram_sessions -= 1;
+        match std::mem::replace(&mut connection.link, Link::Gone) {
+            Link::Stream(_, mut registration) => {
+                registration.close_reason = connection.session.close_reason;
+            }
+            Link::Datagram { .. } => self.datagram_sessions -= 1,
+            Link::Gone => {}
         }
         connection.input.consume(connection.input.bytes().len());
         connection.input.park(&mut self.spares);

@@ -12,6 +12,7 @@ use mica_protocol::datagram::Outbox;
 use super::{Front, Role, Streams};
 use crate::flags::CommonArgs;
 use crate::listen::{Address, Host};
+use crate::process::Account;
 use crate::test_backend::Remote;
 
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -33,12 +34,13 @@ impl Rig {
         let args = CommonArgs::from_arg_matches(&command.get_matches_from(["test", "-t1"]));
         let mut flags = args.unwrap().resolve(Host::Loopback).unwrap();
         flags.listen.tcp_port = Some(0);
-        let listeners = flags.listen.bind(None).unwrap();
+        let listeners = flags.listen.bind(&Account::default()).unwrap();
         let Address::Tcp(address) = listeners[0].address else {
             unreachable!("only TCP was asked for")
         };
-        let (_, mut streams) =
-            Front::new(&flags, Role::Server { memory_bytes: 0 }, listeners).unwrap();
+        let role = Role::Server { memory_bytes: 0 };
+        let front = Front::new(&flags, role, listeners, &[], &Account::default());
+        let (_, mut streams) = front.unwrap();
         Self {
             streams: streams.remove(0),
             backend: Remote::new(false, 0),

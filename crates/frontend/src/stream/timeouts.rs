@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::Streams;
 use super::connection::{Connection, Link};
-use crate::connection::{LARGE_BYTES, Pause};
+use crate::connection::{CloseReason, LARGE_BYTES, Pause};
 
 /// While memory is short, a connection with a large buffer must move `LARGE_BYTES` this often.
 const STALL_LIMIT: Duration = Duration::from_secs(1);
@@ -52,8 +52,10 @@ impl Streams {
                 && !connection.session.owes_replies()
         });
         self.context.counters().idle_kicks.add(idle.len() as u64);
-        idle.into_iter()
-            .for_each(|connection| self.close(connection));
+        for mut connection in idle {
+            connection.session.close_reason = CloseReason::IdleTimeout;
+            self.close(connection);
+        }
     }
 
     pub(super) fn close_stalled(&mut self, now: Instant) {

@@ -9,7 +9,7 @@ use crate::control::StatsGroup;
 use crate::decoder::{Login, too_large};
 use crate::{
     Action, Arithmetic, Command, Control, Decoder, Delete, Expiry, Fetch, MAX_KEY_BYTES,
-    MAX_LOGIN_BYTES, MEMCACHED_VERSION, Message, Phrase, Request, Step, Store, StoreMode,
+    MAX_LOGIN_BYTES, MEMCACHED_VERSION, Message, Phrase, Request, Sasl, Step, Store, StoreMode,
 };
 
 /// No `-I` allows more.
@@ -69,13 +69,16 @@ pub fn decode<'a>(decoder: &mut Decoder, input: &'a [u8]) -> Step<'a> {
 
     let total_bytes = value_start + value_bytes;
     let value = input.get(value_start..total_bytes);
+    let may_log_in = decoder.login != Login::Off && value_bytes <= MAX_LOGIN_BYTES;
     let whole = match style.operation {
         Operation::Store(mode) if decoder.fits(key, value_bytes, packet.flags()) => {
             value.map(|value| packet.store(mode, value))
         }
-        Operation::SaslStart if decoder.login != Login::Off && value_bytes <= MAX_LOGIN_BYTES => {
-            value.map(|value| sasl_plain(key, value))
-        }
+        Operation::SaslStart if may_log_in => value.map(|data| {
+            let mechanism = key;
+            Action::Sasl(Sasl::Start { mechanism, data })
+        }),
+        Operation::SaslStep if may_log_in => value.map(|data| Action::Sasl(Sasl::Step { data })),
         Operation::Store(mode) => {
             decoder.swallow(value_bytes);
             let refusal = too_large(key, mode == StoreMode::Set, crate::Style::Binary(style));
@@ -181,8 +184,8 @@ impl<'a> Packet<'a> {
             Operation::Stat => self.stat(style),
             Operation::Noop => Action::Say(Phrase::line("")),
             Operation::Version => Action::Say(Phrase::line(MEMCACHED_VERSION)),
-            Operation::Quit => Action::Close(Some(Phrase::line(""))),
-            Operation::SaslMechanisms if login != Login::Off => Action::Say(Phrase::line("PLAIN")),
+            Operation::Quit => Action::Quit(Some(Phrase::line(""))),
+            Operation::SaslMechanisms if login != Login::Off => Action::Sasl(Sasl::List),
             Operation::SaslStart | Operation::SaslStep if login != Login::Off => {
                 Action::Say(AUTH_FAILURE)
             }
@@ -205,14 +208,5 @@ impl<'a> Packet<'a> {
             },
         };
         Action::Run(Request::control(control))
-    }
-}
-
-/// RFC 4616: an identity to act as, the user and the password, parted by zero bytes.
-fn sasl_plain<'a>(mechanism: &[u8], message: &'a [u8]) -> Action<'a> {
-    let mut parts = message.splitn(3, |&byte| byte == 0).skip(1);
-    match (mechanism, parts.next(), parts.next()) {
-        (b"PLAIN", Some(user), Some(password)) => Action::LogIn { user, password },
-        _ => Action::Say(AUTH_FAILURE),
     }
 }

@@ -85,8 +85,12 @@ impl Style {
     }
 
     pub(crate) fn say(&self, code: u16, text: &str, out: &mut Vec<u8>) {
+        self.say_bytes(code, text.as_bytes(), out);
+    }
+
+    pub(crate) fn say_bytes(&self, code: u16, bytes: &[u8], out: &mut Vec<u8>) {
         if code != 0 || !self.quiet {
-            let value = Some(Value::Whole(text.as_bytes()));
+            let value = Some(Value::Whole(bytes));
             self.put(
                 &Response {
                     code,

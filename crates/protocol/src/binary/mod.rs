@@ -38,6 +38,7 @@ pub(super) const AUTH_FAILURE: Phrase = Phrase {
     code: 0x20,
     text: "Auth failure.",
 };
+pub(super) const AUTH_CONTINUE: u16 = 0x21;
 const UNKNOWN_COMMAND: Phrase = Phrase {
     code: 0x81,
     text: "Unknown command",

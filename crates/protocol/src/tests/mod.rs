@@ -32,7 +32,7 @@ fn decode_each<'a>(
                 Step::Skip(taken) => taken,
                 Step::Message(message, taken) => {
                     visit(message);
-                    if matches!(message.action, Action::Close(_)) {
+                    if matches!(message.action, Action::Close(_) | Action::Quit(_)) {
                         return;
                     }
                     taken
@@ -72,7 +72,7 @@ fn answer(input: impl AsRef<[u8]>, reply: &Reply<'_>) -> Vec<u8> {
         |Message { action, style }| match action {
             Action::Run(request) => style.reply(request.key, reply, &mut out),
             Action::TooLarge(_) => style.reply(b"", &Reply::status(Status::TooLarge), &mut out),
-            Action::Say(phrase) | Action::Close(Some(phrase)) => {
+            Action::Say(phrase) | Action::Close(Some(phrase)) | Action::Quit(Some(phrase)) => {
                 style.say(phrase.code, phrase.text, &mut out);
             }
             other => panic!("{other:?} has no fixed answer"),

@@ -63,7 +63,7 @@ fn commands_decode_to_their_requests() {
         ("flush_all noreply\r\n", flush(Expiry::Never)),
         ("flush_all 5 noreply\r\n", flush(Expiry::After(5))),
         ("watch\r\n", Action::Watch(Topics::FETCHES)),
-        ("quit\r\n", Action::Close(None)),
+        ("quit\r\n", Action::Quit(None)),
         ("POST / HTTP/1.1\r\n", Action::Close(None)),
     ];
     for (input, action) in table {
@@ -167,7 +167,7 @@ fn an_oversized_value_is_swallowed_and_only_a_set_drops_the_old_one() {
         (store("append", &"v".repeat(965)), Action::TooLarge(None)),
     ];
     for (input, action) in table {
-        assert_actions(input, &[action, Action::Close(None)]);
+        assert_actions(input, &[action, Action::Quit(None)]);
     }
 }
 

@@ -29,7 +29,7 @@ pub fn decode(mut words: Tokens<'_>) -> Message<'static> {
 
     let decoded = match name {
         b"version" => Err(&**VERSION),
-        b"quit" => act(Action::Close(None)),
+        b"quit" => act(Action::Quit(None)),
         b"stats" => stats(words),
         b"flush_all" => flush_all(words, noreply),
         b"verbosity" => words
