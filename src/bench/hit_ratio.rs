@@ -1,4 +1,4 @@
-//! How often a memcached-compatible server misses, for a client that sets what it fails to get.
+//! How often a memcached-compatible server misses: on a trace, on Zipf's law, or on a workload.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -6,12 +6,10 @@ use std::path::{Path, PathBuf};
 use clap::value_parser;
 
 use super::load::within;
+use super::look_aside::LookAside;
 use super::session::Session;
+use super::workloads::{self, Workload};
 use super::{Error, Keys, Popularity, Progress, Report};
-
-/// How many gets share a round trip. A window ends before any key's second get, so that this
-/// changes only the order of a few different keys' commands.
-const MAX_WINDOW_ITEMS: usize = 32;
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "hit-ratio")]
@@ -19,6 +17,22 @@ pub struct Args {
     /// Replay this file of big-endian 32-bit keys instead of drawing keys
     #[arg(long, value_name = "FILE", conflicts_with_all = ["requests", "keys", "zipf", "one_off_percent"])]
     pub trace: Option<PathBuf>,
+
+    /// Run this kind of ordinary traffic, which scales with the server's memory limit
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["trace", "requests", "keys", "zipf", "one_off_percent", "warm_up_percent", "value_bytes"])]
+    pub workload: Option<Workload>,
+
+    /// The workload's delay, working set or churn, as a share of the memory limit
+    #[arg(long, requires = "workload", value_parser = |text: &str| within(text, 0.001, 100.0))]
+    pub share: Option<f64>,
+
+    /// The size of the values that the workload's counted gets read
+    #[arg(long, value_name = "N", requires = "workload", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    pub counted_bytes: Option<u32>,
+
+    /// The size of its other values
+    #[arg(long, value_name = "N", requires = "workload", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    pub other_bytes: Option<u32>,
 
     /// How many gets are drawn
     #[arg(long, value_name = "N", default_value_t = 1_500_000, value_parser = value_parser!(u32).range(1..1 << 31))]
@@ -50,38 +64,38 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, server: SocketAddr) -> Result<Report, Error> {
-    let items = match &args.trace {
-        Some(path) => read_trace(path)?,
-        None => args.draw(),
-    };
-    let (warm_up, counted) = items.split_at(items.len() * usize::from(args.warm_up_percent) / 100);
-    let value_bytes = |item: u32| {
-        let mixed = u64::from(item.wrapping_mul(0x9e37_79b9));
-        args.value_bytes[((mixed * args.value_bytes.len() as u64) >> 32) as usize] as usize
-    };
-    let mut session = Session::open(server, Keys::new(args.key_bytes)?, value_bytes)?;
-    let progress = Progress::new("replaying", items.len() as u64);
-
-    let mut missed = Vec::new();
-    let mut replay = |mut items: &[u32]| -> Result<usize, Error> {
-        let mut misses = 0;
-        while !items.is_empty() {
-            let most = items.len().min(MAX_WINDOW_ITEMS);
-            let repeat = (1..most).find(|&end| items[..end].contains(&items[end]));
-            let window;
-            (window, items) = items.split_at(repeat.unwrap_or(most));
-            missed = session.exchange(&missed, window)?;
-            misses += missed.len();
-            progress.advance(window.len() as u64);
+    let trace = args.trace.as_deref().map(read_trace).transpose()?;
+    let mut session = Session::open(server, Keys::new(args.key_bytes)?)?;
+    let (gets, misses) = match args.workload {
+        Some(workload) => {
+            let limit_bytes = session.limit_bytes()?;
+            let limit_bytes = limit_bytes.ok_or("the server's stats give no limit_maxbytes")?;
+            let shape = workload.shape(args.share, args.counted_bytes, args.other_bytes);
+            workloads::run(workload, shape, limit_bytes, LookAside::new(session))?
         }
-        Ok(misses)
+        None => replay(
+            args,
+            &trace.unwrap_or_else(|| args.draw()),
+            LookAside::new(session),
+        )?,
     };
-    replay(warm_up)?;
-    let misses = replay(counted)?;
     Ok(Report::default()
-        .with("counted_gets", counted.len())
+        .with("counted_gets", gets)
         .with("misses", misses)
-        .with("miss_ratio", misses as f64 / counted.len() as f64))
+        .with("miss_ratio", misses as f64 / gets as f64))
+}
+
+fn replay(args: &Args, items: &[u32], mut client: LookAside) -> Result<(u64, u64), Error> {
+    let uncounted = items.len() * usize::from(args.warm_up_percent) / 100;
+    let progress = Progress::new("replaying", items.len() as u64);
+    for (turn, &item) in items.iter().enumerate() {
+        let mixed = u64::from(item.wrapping_mul(0x9e37_79b9));
+        let value_bytes =
+            args.value_bytes[((mixed * args.value_bytes.len() as u64) >> 32) as usize];
+        client.get_or_fill(item, value_bytes as usize, turn >= uncounted)?;
+        progress.advance(1);
+    }
+    client.finish()
 }
 
 impl Args {

@@ -21,6 +21,10 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u32).range(..=1 << 30))]
     pub value_bytes: u32,
 
+    /// The client flags of each item
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub flags: u32,
+
     /// How many items are written [default: enough that their keys and values alone are a quarter
     /// more than the server's limit]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
@@ -29,10 +33,10 @@ pub struct Args {
 
 pub fn run(args: &Args, server: SocketAddr) -> Result<Report, Error> {
     let item_bytes = args.key_bytes + args.value_bytes as usize;
-    let mut session = Session::open(server, Keys::new(args.key_bytes)?, |_| {
-        args.value_bytes as usize
-    })?;
-    let limit_bytes = session.stat("limit_maxbytes")?;
+    let value_bytes = args.value_bytes as usize;
+    let mut session = Session::open(server, Keys::new(args.key_bytes)?)?;
+    session.flags = args.flags;
+    let limit_bytes = session.limit_bytes()?;
     let enough =
         limit_bytes.and_then(|bytes| (bytes / 4 * 5 / item_bytes as u64 + 1).try_into().ok());
     let written = (args.keys.or(enough))
@@ -44,12 +48,14 @@ pub fn run(args: &Args, server: SocketAddr) -> Result<Report, Error> {
         .map(|first| (first..written).take(window).collect::<Vec<_>>());
     let progress = Progress::new("writing, then counting", 2 * u64::from(written));
     for items in windows.clone() {
-        session.exchange(&items, &[])?;
+        (items.iter()).for_each(|&item| session.store("set", item, value_bytes));
+        session.flush()?;
         progress.advance(items.len() as u64);
     }
     let mut held = 0;
     for items in windows {
-        held += items.len() - session.exchange(&[], &items)?.len();
+        (items.iter()).for_each(|&item| session.get(item, value_bytes));
+        held += items.len() - session.flush()?.len();
         progress.advance(items.len() as u64);
     }
     Ok(Report::default()

@@ -5,6 +5,7 @@ pub mod engine;
 pub mod hit_ratio;
 mod items;
 mod load;
+mod look_aside;
 pub mod memory;
 pub mod native;
 mod phase;
@@ -13,6 +14,7 @@ mod progress;
 mod report;
 mod session;
 pub mod tcp;
+mod workloads;
 
 pub use items::{Keys, MIN_KEY_BYTES, is_value, put_value};
 pub use load::Load;

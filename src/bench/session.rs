@@ -8,19 +8,28 @@ use super::{Error, Keys, is_value, put_value};
 
 const MAX_LINE_BYTES: u64 = 1024;
 
-pub struct Session<F> {
+/// Commands are queued, and sent together by [`Session::flush`]. An item's value follows from its
+/// number and size.
+pub struct Session {
+    /// The flags of the items.
+    pub flags: u32,
     stream: BufReader<TcpStream>,
     keys: Keys,
-    /// The size of each item's value.
-    value_bytes: F,
     /// Added to item numbers, so that this run finds nothing that an earlier one left.
     shift: u32,
+    queued: Vec<Queued>,
     output: Vec<u8>,
     line: Vec<u8>,
 }
 
-impl<F: Fn(u32) -> usize> Session<F> {
-    pub fn open(server: SocketAddr, keys: Keys, value_bytes: F) -> Result<Self, Error> {
+#[derive(Clone, Copy)]
+enum Queued {
+    Change,
+    Get { item: u32, value_bytes: usize },
+}
+
+impl Session {
+    pub fn open(server: SocketAddr, keys: Keys) -> Result<Self, Error> {
         let stream = TcpStream::connect_timeout(&server, PATIENCE)
             .map_err(|error| format!("cannot connect to {server}: {error}"))?;
         stream.set_nodelay(true)?;
@@ -29,64 +38,71 @@ impl<F: Fn(u32) -> usize> Session<F> {
         Ok(Self {
             stream: BufReader::with_capacity(64 << 10, stream),
             keys,
-            value_bytes,
+            flags: 0,
+            queued: Vec::new(),
             shift: fastrand::u32(..),
             output: Vec::new(),
             line: Vec::new(),
         })
     }
 
-    /// One of the server's general statistics.
-    pub fn stat(&mut self, name: &str) -> Result<Option<u64>, Error> {
+    /// The server's memory limit, if its statistics give it.
+    pub fn limit_bytes(&mut self) -> Result<Option<u64>, Error> {
         self.stream.get_mut().write_all(b"stats\r\n")?;
-        let (prefix, mut found) = (format!("STAT {name} "), None);
+        let mut found = None;
         while self.read_line()?.starts_with(b"STAT ") {
-            if let Some(value) = self.line.strip_prefix(prefix.as_bytes()) {
+            if let Some(value) = self.line.strip_prefix(b"STAT limit_maxbytes ") {
                 found = String::from_utf8_lossy(value).parse().ok();
             }
         }
         Ok(found)
     }
 
-    /// Stores some items and then reads others, in one round trip. Returns those that missed.
-    /// A server that is out of memory may refuse to store.
-    pub fn exchange(&mut self, sets: &[u32], gets: &[u32]) -> Result<Vec<u32>, Error> {
-        self.output.clear();
-        for &item in sets {
-            let value_bytes = (self.value_bytes)(item);
-            self.put_command("set ", item);
-            write!(self.output, " 0 0 {value_bytes}\r\n")?;
-            put_value(item, value_bytes, &mut self.output);
-            self.output.extend(b"\r\n");
-        }
-        for &item in gets {
-            self.put_command("get ", item);
-            self.output.extend(b"\r\n");
-        }
-        self.stream.get_mut().write_all(&self.output)?;
+    /// `verb` is `set`, `add` or `append`.
+    pub fn store(&mut self, verb: &str, item: u32, value_bytes: usize) {
+        self.put_command(verb, item);
+        (self.output).extend(format!(" {} 0 {value_bytes}\r\n", self.flags).as_bytes());
+        put_value(item, value_bytes, &mut self.output);
+        self.end_command(Queued::Change);
+    }
 
-        for _ in sets {
-            let line = self.read_line()?;
-            if line != b"STORED" && !line.starts_with(b"SERVER_ERROR out of memory") {
-                return Err(self.unexpected());
-            }
-        }
+    pub fn delete(&mut self, item: u32) {
+        self.put_command("delete", item);
+        self.end_command(Queued::Change);
+    }
+
+    pub fn get(&mut self, item: u32, value_bytes: usize) {
+        self.put_command("get", item);
+        self.end_command(Queued::Get { item, value_bytes });
+    }
+
+    pub fn queued_bytes(&self) -> usize {
+        self.output.len()
+    }
+
+    /// Runs the queued commands in one round trip, and returns the items whose gets missed. A server
+    /// that is out of memory may refuse to store.
+    pub fn flush(&mut self) -> Result<Vec<u32>, Error> {
+        self.stream.get_mut().write_all(&self.output)?;
         let mut missed = Vec::new();
-        for &item in gets {
-            match self.read_line()? {
-                b"END" => missed.push(item),
-                _ => self.check_hit(item)?,
+        for queued in std::mem::take(&mut self.queued) {
+            match (queued, self.read_line()?) {
+                (Queued::Get { item, .. }, b"END") => missed.push(item),
+                (Queued::Get { item, value_bytes }, _) => self.check_hit(item, value_bytes)?,
+                (_, b"STORED" | b"NOT_STORED" | b"DELETED" | b"NOT_FOUND") => {}
+                (_, line) if line.starts_with(b"SERVER_ERROR out of memory") => {}
+                _ => return Err(self.unexpected()),
             }
         }
+        self.output.clear();
         Ok(missed)
     }
 
     /// Reads the rest of a get's answer, whose first line has been read.
-    fn check_hit(&mut self, item: u32) -> Result<(), Error> {
-        let value_bytes = (self.value_bytes)(item);
+    fn check_hit(&mut self, item: u32, value_bytes: usize) -> Result<(), Error> {
         self.output.clear();
-        self.put_command("VALUE ", item);
-        write!(self.output, " 0 {value_bytes}")?;
+        self.put_command("VALUE", item);
+        write!(self.output, " {} {value_bytes}", self.flags)?;
         if self.line != self.output {
             return Err(self.unexpected());
         }
@@ -101,8 +117,14 @@ impl<F: Fn(u32) -> usize> Session<F> {
 
     fn put_command(&mut self, name: &str, item: u32) {
         self.output.extend(name.as_bytes());
+        self.output.push(b' ');
         self.keys
             .put(item.wrapping_add(self.shift), &mut self.output);
+    }
+
+    fn end_command(&mut self, queued: Queued) {
+        self.output.extend(b"\r\n");
+        self.queued.push(queued);
     }
 
     fn read_line(&mut self) -> Result<&[u8], Error> {

@@ -5,7 +5,7 @@ use std::{fmt, io};
 use clap::ValueEnum;
 pub use mica_protocol::Mode;
 
-use super::memory::Space;
+use super::queue::Queue;
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
@@ -77,9 +77,27 @@ pub enum Eviction {
     /// The oldest, unless it has been used since its last turn
     Clock,
     /// New items that nobody asks for, then as clock
-    #[default]
     #[value(name = "s3fifo")]
     S3Fifo,
+    /// Between clock and s3fifo as the traffic rewards, and small or rare sizes stay longer
+    #[default]
+    Adaptive,
+}
+
+impl Eviction {
+    #[inline(always)]
+    pub(super) fn moves_on_read(self) -> bool {
+        matches!(self, Self::Lru | Self::ApproxLru)
+    }
+
+    /// The queues that the policy puts items in.
+    pub(super) fn queues(self) -> &'static [Queue] {
+        match self {
+            Self::Adaptive => &Queue::ALL,
+            Self::S3Fifo => &[Queue::Probation, Queue::Main],
+            _ => &[Queue::Main],
+        }
+    }
 }
 
 macro_rules! display_as_flag_value {
@@ -109,7 +127,7 @@ pub enum ConfigError {
     EvictingStore(Eviction),
     #[error(
         "--eviction {0} moves an item when it is read, which readers may not do under --mode crew: \
-         use fifo, clock or s3fifo"
+         use adaptive, s3fifo, clock or fifo"
     )]
     MovingReads(Eviction),
     #[error("cannot reserve the memory that -m asks for: {0}")]
@@ -118,14 +136,25 @@ pub enum ConfigError {
 
 const MAX_PARTITIONS: usize = 1 << 15;
 
-/// With more, too few of a tag's bits would be left to tell the keys of one bucket apart.
-const MAX_SHARE_BYTES: usize = 256 * MIB;
+/// Partitions are this large while there are at most [`AMPLE_PARTITIONS`]. In larger ones, fewer of
+/// a tag's bits are left to tell the keys of one bucket apart.
+const USUAL_SHARE_BYTES: usize = 256 * MIB;
+
+/// Every partition costs memory at the start, and time whenever room is made.
+const AMPLE_PARTITIONS: usize = 256;
+
+/// The largest index has room for this much of the smallest items.
+const MAX_SHARE_BYTES: usize = 4096 * MIB;
 
 /// With less, a partition's smallest index and partly filled blocks would weigh too much.
 const MIN_SHARE_BYTES: usize = 512 * KIB;
 
-/// Block tables may take this much beside the limit. The rest of them counts against it.
-pub(super) const FREE_TABLE_BYTES: usize = 6 * MIB;
+/// In `crcw` a core gets this many partitions, to keep locks free, if each has this much.
+const LOCKED_PARTITIONS: usize = 4;
+const MIN_LOCKED_SHARE_BYTES: usize = 2 * MIB;
+
+/// How far the limit may be raised while running, as a multiple of the first.
+pub(super) const MAX_GROWTH: usize = 16;
 
 impl Config {
     /// Refuses combinations that make no sense.
@@ -138,7 +167,7 @@ impl Config {
             Err(ConfigError::ItemSize)
         } else if self.store && self.index == IndexKind::Lossy {
             Err(ConfigError::LossyStore)
-        } else if self.store && self.eviction != Eviction::default() {
+        } else if self.store && !matches!(self.eviction, Eviction::Adaptive | Eviction::S3Fifo) {
             Err(ConfigError::EvictingStore(self.eviction))
         } else if self.mode == Mode::Crew && self.eviction.moves_on_read() {
             Err(ConfigError::MovingReads(self.eviction))
@@ -161,19 +190,21 @@ impl Config {
     }
 
     pub(super) fn partitions(&self) -> usize {
-        let locked = self.cores > 1 && self.mode == Mode::Crcw;
-        let per_core = (self.memory_bytes.div_ceil(MAX_SHARE_BYTES * self.cores)).max(if locked {
-            4
-        } else {
-            1
-        });
+        let for_size = (self.memory_bytes.div_ceil(USUAL_SHARE_BYTES))
+            .min(AMPLE_PARTITIONS)
+            .max(self.memory_bytes.div_ceil(MAX_SHARE_BYTES));
+        let for_locks = match self.is_concurrent() && self.mode == Mode::Crcw {
+            true => LOCKED_PARTITIONS.min(self.memory_bytes / MIN_LOCKED_SHARE_BYTES / self.cores),
+            false => 1,
+        };
+        let per_core = for_size.div_ceil(self.cores).max(for_locks);
         let most = (self.memory_bytes / MIN_SHARE_BYTES).min(MAX_PARTITIONS);
         let mut partitions = match per_core.min(most / self.cores) {
             0 => most,
             per_core => per_core * self.cores,
         };
         // Every partition needs a table for the largest items, and fewer have larger blocks too.
-        while self.log_table_bytes(partitions) > FREE_TABLE_BYTES + self.memory_bytes / 128 {
+        while self.log_table_bytes(partitions) > 16 * MIB + self.memory_bytes / 8 {
             partitions = match partitions / self.cores / 2 {
                 0 => partitions / 2,
                 per_core => per_core * self.cores,
@@ -187,31 +218,23 @@ impl Config {
     }
 
     fn block_bytes_for(&self, partitions: usize) -> usize {
-        let blocks = (128 * partitions).max(4096);
-        1 << (self.memory_bytes / blocks).clamp(4 * KIB, 2 * MIB).ilog2()
+        let blocks = (256 * partitions).max(4096);
+        1 << (self.memory_bytes / blocks)
+            .clamp(4 * KIB, 256 * KIB)
+            .ilog2()
     }
 
-    /// How long a partition's small and main logs can be: enough for a raised limit, and for their
-    /// largest items while others are being moved.
-    pub(super) fn log_capacities(&self, partitions: usize) -> [usize; 2] {
-        let capacity =
-            |item_bytes: usize| (self.memory_bytes / partitions * 32).max(8 * item_bytes);
-        let small_bytes = match self.policy() {
-            Eviction::S3Fifo => capacity(self.max_item_bytes.min(self.memory_bytes / 64)),
-            _ => 0,
-        };
-        [small_bytes, capacity(self.max_item_bytes)]
+    /// How long a queue can be: enough for a raised limit, and for its largest items while others
+    /// are being moved.
+    pub(super) fn queue_capacity_bytes(&self, partitions: usize) -> usize {
+        (self.memory_bytes / partitions * 2 * MAX_GROWTH).max(8 * self.max_item_bytes)
     }
 
+    /// The address space of the logs' block tables, of which little is ever resident.
     fn log_table_bytes(&self, partitions: usize) -> usize {
-        let block_bytes = self.block_bytes_for(partitions);
-        let table_bytes = |bytes| Space::table_bytes(bytes, block_bytes);
-        partitions
-            * self
-                .log_capacities(partitions)
-                .map(table_bytes)
-                .iter()
-                .sum::<usize>()
+        let blocks = self.queue_capacity_bytes(partitions) / self.block_bytes_for(partitions);
+        let logs = partitions * self.policy().queues().len() * 2;
+        logs * blocks.next_power_of_two() * size_of::<u32>()
     }
 
     /// A partition's even share of the memory at the start.

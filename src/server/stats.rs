@@ -50,6 +50,8 @@ impl Shared {
         };
         Snapshot {
             counts: self.counts(&engine).into_iter().map(since_reset).collect(),
+            oldest_idle_seconds: (self.engine)
+                .oldest_idle_seconds(self.clock.at(Instant::now()).uptime_seconds),
             engine,
         }
     }
@@ -121,6 +123,7 @@ impl Shared {
 
 struct Snapshot {
     engine: engine::Stats,
+    oldest_idle_seconds: u32,
     counts: Vec<Reading>,
 }
 
@@ -153,6 +156,8 @@ impl Snapshot {
         }
 
         put("number", self.engine.items);
+        put("age", self.oldest_idle_seconds.into());
+        put("evicted_time", self.engine.last_evicted_idle_seconds.into());
         put("mem_requested", self.engine.bytes);
         put("evicted", self.count("evictions"));
         put("outofmemory", self.count("store_no_memory"));

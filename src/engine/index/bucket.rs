@@ -1,9 +1,9 @@
-//! The one bucket type, and the numbers that lead to it and from it.
+//! The one bucket type, and the numbers that lookup to it and from it.
 //!
 //! ```text
 //! bucket   header | 7 entries                              one cache line
 //! header   link or four ghosts 32 | version 32
-//! entry    offset 39 | log 1 | tag 24                      zero when empty
+//! entry    offset 36 | log 4 | tag 24                      zero when empty
 //! ```
 //!
 //! A key has a 32-bit [`Address`]. Its low bits pick the bucket and its top 24 are the tag. There
@@ -13,14 +13,15 @@
 use mica_protocol::KeyHash;
 
 use crate::engine::memory::Word;
-use crate::engine::vector::{TAG_SHIFT, match_tags};
+use crate::engine::memory::vector::{TAG_SHIFT, match_tags};
+use crate::engine::storage::{Heads, LOGS, Location};
 
 pub type Bucket = [Word; 8];
 
 pub const BUCKET_WORDS: u64 = 8;
 pub const BUCKET_BYTES: usize = 64;
 pub const ENTRIES: usize = 7;
-pub const OFFSET_BITS: u32 = 39;
+pub const OFFSET_BITS: u32 = 36;
 
 /// A set of a bucket's words, by their numbers.
 #[derive(Clone, Copy)]
@@ -38,14 +39,14 @@ impl Lanes {
 
     /// The entries that are empty or dangle.
     #[inline(always)]
-    pub fn free(bucket: &Bucket, horizon: &Horizon) -> Self {
-        let free = |lane: usize| u32::from(!horizon.is_live(Entry(bucket[lane].get()))) << lane;
+    pub fn free(bucket: &Bucket, heads: &Heads) -> Self {
+        let free = |lane: usize| u32::from(!Entry(bucket[lane].get()).is_live(heads)) << lane;
         Self((1..=ENTRIES).map(free).sum())
     }
 
     #[inline]
-    pub fn live(bucket: &Bucket, horizon: &Horizon) -> Self {
-        Self(Self::free(bucket, horizon).0 ^ Self::ENTRIES.0)
+    pub fn live(bucket: &Bucket, heads: &Heads) -> Self {
+        Self(Self::free(bucket, heads).0 ^ Self::ENTRIES.0)
     }
 
     #[inline(always)]
@@ -100,13 +101,6 @@ impl Address {
     }
 }
 
-/// Where a record is: which log, and how many words were appended to it before.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Location {
-    pub log: usize,
-    pub offset: u64,
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Entry(pub u64);
 
@@ -132,39 +126,37 @@ impl Entry {
 
     #[inline(always)]
     pub fn log(self) -> usize {
-        (self.0 >> OFFSET_BITS) as usize & 1
+        (self.0 >> OFFSET_BITS) as usize % LOGS
     }
-}
 
-/// Tells live entries from those that point behind their log's head.
-///
-/// An entry keeps only an offset's low bits, but many more than a log's length needs: the half of
-/// their range ahead of the head is live and the half behind it dangles. The sweep clears a
-/// dangling entry before the head has gone far enough to bring it back to life.
-#[derive(Clone, Copy)]
-pub struct Horizon {
-    pub heads: [u64; 2],
-    /// The bits of an offset that count.
-    pub offset_mask: u64,
-}
-
-impl Horizon {
-    /// The words between the head and the entry's record.
+    /// The words between the head of the entry's log and its record.
+    ///
+    /// An entry keeps only an offset's low bits, but many more than a log's length needs: the half
+    /// of their range ahead of the head is live and the half behind it dangles. The sweep clears a
+    /// dangling entry before the head has gone far enough to bring it back to life.
     #[inline(always)]
-    pub fn distance(&self, entry: Entry) -> u64 {
-        entry.0.wrapping_sub(self.heads[entry.log()]) & self.offset_mask
+    fn distance(self, head: u64, offset_mask: u64) -> u64 {
+        self.0.wrapping_sub(head) & offset_mask
     }
 
     #[inline(always)]
-    pub fn is_live(&self, entry: Entry) -> bool {
-        (entry != Entry::EMPTY) & (self.distance(entry) <= self.offset_mask / 2)
+    pub fn is_live(self, heads: &Heads) -> bool {
+        self.locate(heads).is_some()
     }
 
+    /// Where the record is, unless the entry is empty or dangles.
     #[inline(always)]
-    pub fn locate(&self, entry: Entry) -> Option<Location> {
-        self.is_live(entry).then(|| Location {
-            log: entry.log(),
-            offset: self.heads[entry.log()] + self.distance(entry),
+    pub fn locate(self, heads: &Heads) -> Option<Location> {
+        self.locate_from(heads.offsets[self.log()], heads.offset_mask)
+    }
+
+    /// The same, given the head of the entry's own log.
+    #[inline(always)]
+    pub fn locate_from(self, head: u64, offset_mask: u64) -> Option<Location> {
+        let distance = self.distance(head, offset_mask);
+        ((self != Self::EMPTY) & (distance <= offset_mask / 2)).then_some(Location {
+            log: self.log(),
+            offset: head + distance,
         })
     }
 }

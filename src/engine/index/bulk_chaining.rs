@@ -4,8 +4,8 @@
 //! bucket's number instead. This lets the last spare move into the place of one that is freed,
 //! which keeps the spares dense and their memory returnable.
 
-use super::{Address, BUCKET_WORDS, Bucket, Horizon, Index, Lanes, SPARE, Slot};
-use crate::engine::IndexKind;
+use super::{Address, BUCKET_WORDS, Bucket, Heads, Index, Lanes, SPARE, Slot};
+use crate::engine::config::IndexKind;
 
 #[inline(always)]
 pub fn link(bucket: &Bucket) -> Option<u32> {
@@ -13,10 +13,10 @@ pub fn link(bucket: &Bucket) -> Option<u32> {
 }
 
 impl Index {
-    pub(super) fn chained_vacancy(&mut self, address: Address, horizon: &Horizon) -> Option<Slot> {
+    pub(super) fn chained_vacancy(&mut self, address: Address, heads: &Heads) -> Option<Slot> {
         let home = self.view.shape().bucket_of(address);
-        self.shorten_chain(home, horizon);
-        self.place_in_chain(address, home, horizon)
+        self.shorten_chain(home, heads);
+        self.place_in_chain(address, home, heads)
     }
 
     /// The first free slot of the chain, which is lengthened if it has none.
@@ -24,11 +24,11 @@ impl Index {
         &mut self,
         address: Address,
         home: u32,
-        horizon: &Horizon,
+        heads: &Heads,
     ) -> Option<Slot> {
         let mut bucket = home;
         loop {
-            if let Some(lane) = Lanes::free(self.view.bucket(bucket), horizon).next() {
+            if let Some(lane) = Lanes::free(self.view.bucket(bucket), heads).next() {
                 let slot = Slot::new(address, home, lane);
                 return Some(Slot { bucket, ..slot });
             }
@@ -48,7 +48,7 @@ impl Index {
         let start = self.view.gauges.spares.get() * BUCKET_WORDS;
         let end = start + BUCKET_WORDS;
         self.spare_words = self.spare_words.max(end);
-        end <= self.spares.capacity_words() && self.spares.map(start..end, self.budget)
+        end <= self.spares.capacity_words() && self.spares.map(start..end, self.limit)
     }
 
     fn lengthen_chain(&mut self, home: u32, last: u32) -> Option<u32> {
@@ -63,9 +63,9 @@ impl Index {
     }
 
     /// Frees the spares at the chain's end that hold nothing live.
-    pub(super) fn shorten_chain(&mut self, home: u32, horizon: &Horizon) {
+    pub(super) fn shorten_chain(&mut self, home: u32, heads: &Heads) {
         while let Some((before, last)) = self.links(home).last()
-            && Lanes::live(self.view.bucket(last), horizon).len() == 0
+            && Lanes::live(self.view.bucket(last), heads).len() == 0
         {
             self.relink(home, before, 0);
             self.free_spare(last);

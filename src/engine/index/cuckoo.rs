@@ -4,8 +4,8 @@
 //! Each entry is copied before its old slot is cleared, so it is always in one of its buckets, and
 //! a reader who holds both buckets' versions cannot miss it.
 
-use super::{Address, ENTRIES, Horizon, Index, Lanes, Slot};
-use crate::engine::vector::prefetch;
+use super::{Address, ENTRIES, Heads, Index, Lanes, Slot};
+use crate::engine::memory::vector::prefetch;
 
 /// How many buckets one search may visit.
 pub const MAX_STEPS: usize = 2048;
@@ -24,15 +24,15 @@ pub struct Step {
 
 impl Index {
     #[inline]
-    pub(super) fn cuckoo_vacancy(&mut self, address: Address, horizon: &Horizon) -> Option<Slot> {
+    pub(super) fn cuckoo_vacancy(&mut self, address: Address, heads: &Heads) -> Option<Slot> {
         let probe = self.view.probe(self.view.shape(), address);
         let (addresses, numbers) = (probe.addresses, probe.numbers);
-        let mut free = probe.buckets.map(|bucket| Lanes::free(bucket, horizon));
+        let mut free = probe.buckets.map(|bucket| Lanes::free(bucket, heads));
         // Filling the emptier bucket makes moves rare.
         let side = usize::from(free[1].len() > free[0].len());
         let (side, lane) = match free[side].next() {
             Some(lane) => (side, lane),
-            None => self.displace(numbers, horizon)?,
+            None => self.displace(numbers, heads)?,
         };
         Some(Slot::new(addresses[side], numbers[side], lane))
     }
@@ -41,9 +41,9 @@ impl Index {
     pub(super) fn displace(
         &mut self,
         roots: [u32; ROOTS],
-        horizon: &Horizon,
+        heads: &Heads,
     ) -> Option<(usize, usize)> {
-        let (mut at, mut free_lane) = self.find_path(roots, horizon)?;
+        let (mut at, mut free_lane) = self.find_path(roots, heads)?;
         self.keep_ghost(self.search[at].bucket, free_lane);
         while at >= ROOTS {
             let step = self.search[at];
@@ -62,7 +62,7 @@ impl Index {
     }
 
     /// The nearest step with a free lane, and that lane. A shortest path visits no bucket twice.
-    fn find_path(&mut self, roots: [u32; ROOTS], horizon: &Horizon) -> Option<(usize, usize)> {
+    fn find_path(&mut self, roots: [u32; ROOTS], heads: &Heads) -> Option<(usize, usize)> {
         let (view, search) = (&self.view, &mut self.search);
         let shape = view.shape();
         search.clear();
@@ -75,7 +75,7 @@ impl Index {
         while parent < search.len() && search.len() + ENTRIES <= MAX_STEPS {
             let (source, first_child) = (search[parent].bucket, search.len());
             let entries = view.bucket(source);
-            for lane in Lanes::live(entries, horizon) {
+            for lane in Lanes::live(entries, heads) {
                 let address = super::Entry(entries[lane].get()).address(source);
                 let bucket = shape.bucket_of(address.other());
                 if !roots.contains(&bucket) {
@@ -88,7 +88,7 @@ impl Index {
                 }
             }
             for (at, step) in search.iter().enumerate().skip(first_child) {
-                if let Some(lane) = Lanes::free(view.bucket(step.bucket), horizon).next() {
+                if let Some(lane) = Lanes::free(view.bucket(step.bucket), heads).next() {
                     return Some((at, lane));
                 }
             }

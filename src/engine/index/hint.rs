@@ -12,7 +12,7 @@ use crate::engine::memory::Place;
 
 /// Where a key's buckets were.
 #[derive(Clone, Copy, Default)]
-pub struct Lead {
+pub struct Lookup {
     addresses: [Address; 2],
     numbers: [u32; 2],
     pub places: [Place; 2],
@@ -32,10 +32,10 @@ pub struct Hint {
 impl IndexView {
     /// Reads no bucket.
     #[inline(always)]
-    pub fn lead(&self, address: Address) -> Lead {
+    pub fn begin_lookup(&self, address: Address) -> Lookup {
         let shape = self.shape_word().load(Relaxed);
         let (addresses, numbers) = self.homes(Shape::from_word(shape), address);
-        Lead {
+        Lookup {
             addresses,
             numbers,
             version: (shape >> 32) as u32,
@@ -45,16 +45,16 @@ impl IndexView {
 
     /// The first entry with the key's tag. There is no branch, which could only guess where it is.
     #[inline(always)]
-    pub fn follow(&self, lead: &Lead) -> Hint {
-        let buckets = lead.places.map(|place| self.buckets.line_at(place));
-        let lanes = Lanes::matching(buckets, lead.addresses).0;
+    pub fn follow(&self, lookup: &Lookup) -> Hint {
+        let buckets = lookup.places.map(|place| self.buckets.line_at(place));
+        let lanes = Lanes::matching(buckets, lookup.addresses).0;
         let lane = (lanes | 1 << 16).trailing_zeros();
         let bucket = select_unpredictable(lane < 8, buckets[0], buckets[1]);
         let entry = Entry(bucket[lane as usize % 8].get());
         Hint {
-            word: select_unpredictable(lane < 8, lead.numbers[0], lead.numbers[1]) << 3
+            word: select_unpredictable(lane < 8, lookup.numbers[0], lookup.numbers[1]) << 3
                 | (lane % 8),
-            version: lead.version,
+            version: lookup.version,
             entry: select_unpredictable(lanes == 0, Entry::EMPTY, entry),
         }
     }

@@ -13,6 +13,7 @@ mod lossy_index;
 #[cfg(test)]
 mod tests;
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,13 +21,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use crossbeam_utils::CachePadded;
 use mica_base::counter::Counter;
 
-pub use bucket::{Address, ENTRIES, Entry, Horizon, Location, OFFSET_BITS, Secret};
+pub use bucket::{Address, ENTRIES, Entry, OFFSET_BITS, Secret};
 use bucket::{BUCKET_BYTES, BUCKET_WORDS, Bucket, Lanes};
-pub use hint::{Hint, Lead};
+pub use hint::{Hint, Lookup};
 pub use linear_hashing::{MIN_INDEX_BYTES, Shape};
 
-use super::memory::{Budget, Place, Pool, Space, View};
-use super::{Config, IndexKind, version};
+use super::config::{Config, IndexKind, MAX_GROWTH};
+use super::memory::{BlockPool, Limit, Place, Space, View, version};
+use super::storage::{Heads, Location};
 
 /// Set in the number of a spare bucket.
 const SPARE: u32 = 1 << 31;
@@ -196,7 +198,9 @@ pub struct Index {
     spares: Space,
     /// How far `spares` may be mapped.
     spare_words: u64,
-    budget: Budget,
+    /// Until the first entry, the buckets have no memory and read as empty.
+    is_mapped: bool,
+    limit: Limit,
     /// Whether anybody reads the buckets' versions.
     versioned: bool,
     sweep_bucket: u32,
@@ -206,11 +210,12 @@ pub struct Index {
 }
 
 impl Index {
-    pub fn new(config: &Config, pool: &Arc<Pool>, node: Option<u32>) -> Self {
-        let capacity_bytes = (16 * config.share_bytes()).min(linear_hashing::MAX_INDEX_BYTES);
+    pub fn new(config: &Config, pool: &Arc<BlockPool>, node: Option<u32>) -> io::Result<Self> {
+        let capacity_bytes =
+            (MAX_GROWTH * config.share_bytes()).min(linear_hashing::MAX_INDEX_BYTES);
         let chained = config.index == IndexKind::Chained;
-        let buckets = Space::new(pool, node, capacity_bytes);
-        let spares = Space::new(pool, node, if chained { capacity_bytes } else { 0 });
+        let buckets = Space::new(pool, node, capacity_bytes)?;
+        let spares = Space::new(pool, node, if chained { capacity_bytes } else { 0 })?;
         let mut index = Self {
             view: IndexView {
                 kind: config.index,
@@ -221,18 +226,19 @@ impl Index {
             buckets,
             spares,
             spare_words: 0,
-            budget: match config.store {
-                true => Budget::Strict,
-                false => Budget::Overdraw,
+            is_mapped: false,
+            limit: match config.store {
+                true => Limit::Strict,
+                false => Limit::Soft,
             },
             versioned: config.is_concurrent(),
             sweep_bucket: 0,
             sweep_credit_words: 0,
-            search: Vec::with_capacity(cuckoo::MAX_STEPS),
-            moving: Vec::with_capacity(8 * ENTRIES),
+            search: Vec::new(),
+            moving: Vec::new(),
         };
         index.clear(|| ());
-        index
+        Ok(index)
     }
 
     #[inline(always)]
@@ -254,27 +260,28 @@ impl Index {
 
     /// Where a hint's record is, if its entry is still in place and live.
     #[inline(always)]
-    pub fn confirm(&self, hint: &Hint, horizon: &Horizon) -> Option<Location> {
-        let at = horizon.locate(hint.entry)?;
+    pub fn confirm(&self, hint: &Hint, heads: &Heads) -> Option<Location> {
+        let at = hint.entry.locate(heads)?;
         let bucket = self.view.hinted_bucket(self.view.shape(), hint)?;
         hint.is_in(bucket).then_some(at)
     }
 
     /// The slot that points to `at`.
     #[inline]
-    pub fn slot_of(&self, address: Address, at: Location, horizon: &Horizon) -> Option<Slot> {
+    pub fn slot_of(&self, address: Address, at: Location, heads: &Heads) -> Option<Slot> {
         let mut candidates = self.candidates(address);
-        let (slot, _) = candidates.find(|&(_, entry)| horizon.locate(entry) == Some(at))?;
+        let (slot, _) = candidates.find(|&(_, entry)| entry.locate(heads) == Some(at))?;
         Some(slot)
     }
 
-    /// A slot for a new key that holds no live entry, if one can be had without losing any.
+    /// A slot for a new key that holds no live entry, if one can be had without losing any. The
+    /// index must have been [opened](Self::open).
     #[inline]
-    pub fn vacancy(&mut self, address: Address, horizon: &Horizon) -> Option<Slot> {
+    pub fn vacancy(&mut self, address: Address, heads: &Heads) -> Option<Slot> {
         let slot = match self.view.kind {
-            IndexKind::Lossy => self.free_slot(address, horizon),
-            IndexKind::Chained => return self.chained_vacancy(address, horizon),
-            IndexKind::Cuckoo => self.cuckoo_vacancy(address, horizon),
+            IndexKind::Lossy => self.free_slot(address, heads),
+            IndexKind::Chained => return self.chained_vacancy(address, heads),
+            IndexKind::Cuckoo => self.cuckoo_vacancy(address, heads),
         }?;
         self.keep_ghost(slot.bucket, slot.lane as usize);
         Some(slot)
@@ -302,11 +309,11 @@ impl Index {
     }
 
     /// Clears dangling entries, fast enough to go round many times before offsets wrap.
-    pub fn sweep(&mut self, retired_words: u64, horizon: &Horizon) {
+    pub fn sweep(&mut self, retired_words: u64, heads: &Heads) {
         let buckets = self.view.shape().buckets();
-        let words_per_bucket = (horizon.offset_mask / 16 / u64::from(buckets)).max(1);
+        let words_per_bucket = (heads.offset_mask / 16 / u64::from(buckets)).max(1);
         self.sweep_credit_words += retired_words;
-        if self.sweep_credit_words < words_per_bucket {
+        if self.sweep_credit_words < words_per_bucket || !self.is_mapped {
             return;
         }
         for _ in 0..(self.sweep_credit_words / words_per_bucket).min(buckets.into()) {
@@ -314,7 +321,7 @@ impl Index {
             let mut next = Some(self.sweep_bucket);
             while let Some(number) = next {
                 // Readers take these entries for empty already, so the version can stay.
-                for lane in Lanes::free(self.view.bucket(number), horizon) {
+                for lane in Lanes::free(self.view.bucket(number), heads) {
                     self.store(number, lane, Entry::EMPTY.0);
                 }
                 next = self.next_in_chain(number);

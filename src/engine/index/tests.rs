@@ -2,19 +2,19 @@ use fastrand::Rng;
 use mica_protocol::KeyHash;
 
 use super::*;
-use crate::engine::vector::{TAG_SHIFT, match_tags, match_tags_portably};
+use crate::engine::memory::vector::{TAG_SHIFT, match_tags, match_tags_portably};
 
-const HORIZON: Horizon = Horizon {
-    heads: [0; 2],
+const HEADS: Heads = Heads {
+    offsets: [0; crate::engine::storage::LOGS],
     offset_mask: (1 << OFFSET_BITS) - 1,
 };
 
 impl Index {
-    pub fn live_entries(&self, horizon: &Horizon) -> u64 {
+    pub fn live_entries(&self, heads: &Heads) -> u64 {
         let chain = |home| std::iter::successors(Some(home), |&bucket| self.next_in_chain(bucket));
         let buckets = (0..self.view.shape().buckets()).flat_map(chain);
         buckets
-            .map(|number| Lanes::live(self.view.bucket(number), horizon).len() as u64)
+            .map(|number| Lanes::live(self.view.bucket(number), heads).len() as u64)
             .sum()
     }
 }
@@ -24,7 +24,10 @@ fn new_index(kind: IndexKind) -> Index {
         index: kind,
         ..Config::default()
     };
-    Index::new(&config, &Arc::new(Pool::new(&config).unwrap()), None)
+    let pool = Arc::new(BlockPool::new(&config).unwrap());
+    let mut index = Index::new(&config, &pool, None).unwrap();
+    assert!(index.open());
+    index
 }
 
 fn item(number: u64) -> (Address, Location) {
@@ -40,14 +43,14 @@ fn item(number: u64) -> (Address, Location) {
 fn insert(index: &mut Index, number: u64) -> bool {
     let (address, at) = item(number);
     index
-        .vacancy(address, &HORIZON)
+        .vacancy(address, &HEADS)
         .map(|slot| index.point(slot, at))
         .is_some()
 }
 
 fn find(index: &Index, number: u64) -> Option<Slot> {
     let (address, at) = item(number);
-    index.slot_of(address, at, &HORIZON)
+    index.slot_of(address, at, &HEADS)
 }
 
 #[test]
@@ -55,7 +58,7 @@ fn cuckoo_hashing_fills_95_percent_of_its_slots_at_any_stage_of_growth() {
     for buckets in [4096, 4500, 5120, 6144, 7168] {
         let mut index = new_index(IndexKind::Cuckoo);
         while index.view.buckets() < buckets {
-            index.fit(buckets * 64 / 12 + 1, &HORIZON);
+            index.fit(buckets * 64 / 12 + 1, &HEADS);
         }
         let stored = (0..)
             .take_while(|&number| insert(&mut index, number))
@@ -74,7 +77,7 @@ fn a_lossless_index_keeps_every_entry_as_it_grows_and_shrinks() {
         for number in 0..ITEMS {
             let buckets = index.view.shape().buckets();
             assert!(insert(&mut index, number));
-            index.fit(number + 1, &HORIZON);
+            index.fit(number + 1, &HEADS);
             assert!(
                 index.view.shape().buckets() - buckets <= 8,
                 "growth came in a burst"
@@ -82,7 +85,7 @@ fn a_lossless_index_keeps_every_entry_as_it_grows_and_shrinks() {
         }
         for number in (0..ITEMS).rev() {
             index.remove(find(&index, number).unwrap());
-            index.fit(number, &HORIZON);
+            index.fit(number, &HEADS);
         }
         assert_eq!(index.view.shape().buckets(), 256);
         assert!(index.buckets.pool().used_bytes() <= 2 * MIN_INDEX_BYTES);

@@ -1,18 +1,27 @@
-//! All the engine's memory: one [`arena`] from the kernel, cut into blocks that a [`Pool`] lends
-//! to [`Space`]s.
+//! All the engine's memory: one [`arena`] from the kernel, cut into blocks that a [`BlockPool`]
+//! lends to [`Space`]s.
 //!
 //! A block belongs to one space at a time, and only that space writes it, with atomic stores and
 //! through `&mut`. So its holder may read it as plain bytes, and everybody else, through a
 //! [`View`], with atomic loads that are safe however stale the address is.
 
 mod arena;
-mod pool;
+mod blocks;
+mod mapping;
 mod prefault;
+mod region;
 mod space;
+mod table;
+pub mod vector;
+pub mod version;
+mod words;
+
+use std::sync::atomic;
 
 pub use arena::Pages;
-pub use pool::{Budget, Pool};
-pub use space::{Place, Reader, Space, Stretch, View, Word, little_endian};
+pub use blocks::{BlockPool, Limit, overdraft_bytes};
+pub use space::{Place, Space, View};
+pub use words::{Reader, Stretch, Word, little_endian};
 
 pub const WORD_BYTES: usize = 8;
 

@@ -7,10 +7,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, SyncSender};
 use std::{io, thread};
 
-use super::arena::{Arena, HUGE_PAGE_BYTES};
-
-/// How far ahead of the newest block pages are made resident.
-pub const LEAD_BYTES: usize = 2 * HUGE_PAGE_BYTES;
+use super::arena::{Arena, CHUNK_BYTES};
 
 /// The thread sleeps until it is asked, and ends when this is dropped.
 pub struct Prefaulter(SyncSender<usize>);
@@ -22,17 +19,15 @@ impl Prefaulter {
             .name("prefault".into())
             .spawn(move || {
                 for start in starts {
-                    arena.populate(start..arena.bytes().min(start + HUGE_PAGE_BYTES));
+                    arena.populate(start..start + CHUNK_BYTES);
                 }
             })?;
         Ok(Self(sender))
     }
 
-    /// Notes that the block at this byte is used for the first time.
-    pub fn reached(&self, byte: usize) {
-        if byte.is_multiple_of(HUGE_PAGE_BYTES) {
-            // If the thread is behind, the worker takes the fault itself.
-            let _ = self.0.try_send(byte + LEAD_BYTES);
-        }
+    /// Asks for the chunk that starts at this byte.
+    pub fn want(&self, start: usize) {
+        // If the thread is behind, the worker takes the fault itself.
+        let _ = self.0.try_send(start);
     }
 }

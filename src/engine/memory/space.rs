@@ -6,17 +6,16 @@
 #![allow(unsafe_code)]
 
 use std::ops::Range;
-use std::slice;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{self, Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::{io, slice};
 
 use mica_base::counter::Counter;
 
-use super::{Budget, Pool, WORD_BYTES};
-use crate::engine::version::Load;
-
-const UNMAPPED: u32 = 0;
+use super::table::{Table, UNMAPPED};
+use super::words::{Reader, Stretch, Word, Writer};
+use super::{BlockPool, Limit, WORD_BYTES};
 
 /// The right to map, write and borrow a space.
 pub struct Space {
@@ -27,28 +26,25 @@ pub struct Space {
 }
 
 impl Space {
-    pub fn new(pool: &Arc<Pool>, node: Option<u32>, capacity_bytes: usize) -> Self {
-        let table_bytes = Self::table_bytes(capacity_bytes, pool.block_bytes());
-        pool.count_table(table_bytes);
-        let blocks = table_bytes / size_of::<AtomicU32>();
+    pub fn new(
+        pool: &Arc<BlockPool>,
+        node: Option<u32>,
+        capacity_bytes: usize,
+    ) -> io::Result<Self> {
         let block_words = (pool.block_bytes() / WORD_BYTES) as u64;
         let view = View {
             base: pool.base().cast(),
-            table: (0..blocks).map(|_| UNMAPPED.into()).collect(),
+            table: Table::new(capacity_bytes.div_ceil(pool.block_bytes()))?,
             block_shift: block_words.ilog2(),
             block_mask: block_words - 1,
             pool_bytes: pool.reserved_bytes(),
             pool: Arc::clone(pool),
         };
-        Self {
+        Ok(Self {
             view,
             node,
             mapped_blocks: Arc::default(),
-        }
-    }
-
-    pub fn table_bytes(capacity_bytes: usize, block_bytes: usize) -> usize {
-        capacity_bytes.div_ceil(block_bytes).next_power_of_two() * size_of::<AtomicU32>()
+        })
     }
 
     pub fn mapped_blocks(&self) -> Arc<Counter> {
@@ -61,7 +57,7 @@ impl Space {
     }
 
     #[inline]
-    pub fn pool(&self) -> &Pool {
+    pub fn pool(&self) -> &BlockPool {
         &self.view.pool
     }
 
@@ -73,18 +69,18 @@ impl Space {
     /// The longest range that can be mapped, wherever it starts.
     #[inline]
     pub fn capacity_words(&self) -> u64 {
-        (self.view.table.len() as u64 - 1) << self.view.block_shift
+        (self.view.table.slots() as u64 - 1) << self.view.block_shift
     }
 
     /// Maps every block that the range touches, or none. New blocks hold arbitrary words.
-    pub fn map(&mut self, range: Range<u64>, budget: Budget) -> bool {
+    pub fn map(&mut self, range: Range<u64>, limit: Limit) -> bool {
         let view = &self.view;
         let blocks = range.start >> view.block_shift..range.end.div_ceil(self.block_words());
         let slots = blocks.map(|block| view.slot(block));
         let mut missing = slots.filter(|slot| slot.load(Relaxed) == UNMAPPED);
         let count = missing.clone().count();
         count == 0
-            || view.pool.take(count, self.node, budget, |block| {
+            || view.pool.take(count, self.node, limit, |block| {
                 let slot = missing.next().expect("the slots were counted");
                 slot.store(block, Relaxed);
                 self.mapped_blocks.increment();
@@ -95,7 +91,7 @@ impl Space {
     pub fn unmap(&mut self, range: Range<u64>) {
         let view = &self.view;
         let blocks = range.start.div_ceil(self.block_words())..range.end >> view.block_shift;
-        let mut mapped = (blocks.map(|block| view.slot(block)))
+        let mut mapped = (blocks.clone().map(|block| view.slot(block)))
             .filter(|slot| slot.load(Relaxed) != UNMAPPED)
             .peekable();
         if mapped.peek().is_some() {
@@ -105,6 +101,7 @@ impl Space {
                 self.mapped_blocks.subtract(1);
                 block
             }));
+            view.table.release_pages(blocks);
         }
     }
 
@@ -146,7 +143,7 @@ impl Space {
     /// Looks an offset up once, for several accesses to what follows it.
     #[inline(always)]
     pub fn stretch(&mut self, offset: u64) -> Stretch<'_> {
-        Stretch(self.view.mapped_run(offset))
+        Stretch::new(self.view.mapped_run(offset))
     }
 
     /// As many of `bytes` bytes, from byte number `start` on, as lie in one block.
@@ -165,12 +162,11 @@ impl Space {
 #[derive(Clone)]
 pub struct View {
     base: *const Word,
-    /// Its length is a power of two.
-    table: Arc<[AtomicU32]>,
+    table: Table,
     block_shift: u32,
     block_mask: u64,
     pool_bytes: usize,
-    pool: Arc<Pool>,
+    pool: Arc<BlockPool>,
 }
 
 // SAFETY: `base` points into the arena, which `pool` keeps alive, and only atomics are reached.
@@ -212,22 +208,17 @@ impl View {
 
     #[inline(always)]
     pub fn reader(&self, offset: u64) -> Reader<'_> {
-        let run = self.run(offset);
-        Reader {
-            view: self,
-            run_end: offset + run.len() as u64,
-            run,
-        }
+        Reader::new(self, offset)
     }
 
     /// The words from `offset` to the end of its block.
     #[inline(always)]
-    fn run(&self, offset: u64) -> &[Word] {
+    pub(super) fn run(&self, offset: u64) -> &[Word] {
         self.run_in(self.slot(offset >> self.block_shift).load(Relaxed), offset)
     }
 
     #[inline(always)]
-    fn mapped_run(&self, offset: u64) -> &[Word] {
+    pub(super) fn mapped_run(&self, offset: u64) -> &[Word] {
         let block = self.slot(offset >> self.block_shift).load(Relaxed);
         assert!(block != UNMAPPED, "a write to an unmapped block");
         self.run_in(block, offset)
@@ -247,8 +238,7 @@ impl View {
 
     #[inline(always)]
     fn slot(&self, block: u64) -> &AtomicU32 {
-        // SAFETY: the table is not empty, so the masked index is below its length.
-        unsafe { (self.table).get_unchecked(block as usize & (self.table.len() - 1)) }
+        self.table.slot(block)
     }
 }
 
@@ -260,168 +250,5 @@ impl Place {
     #[inline(always)]
     pub fn address(self) -> usize {
         self.0
-    }
-}
-
-/// A word of a space, which only this module can store to.
-#[repr(transparent)]
-pub struct Word(AtomicU64);
-
-impl Word {
-    #[inline(always)]
-    pub fn get(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-}
-
-impl Load for Word {
-    #[inline(always)]
-    fn load_with(&self, ordering: Ordering) -> u64 {
-        self.0.load(ordering)
-    }
-}
-
-/// The words from an offset to the end of its block, which nobody else can write meanwhile.
-pub struct Stretch<'a>(&'a [Word]);
-
-impl<'a> Stretch<'a> {
-    #[inline(always)]
-    pub fn bytes(&self) -> &[u8] {
-        Stretch(self.0).into_bytes()
-    }
-
-    #[inline(always)]
-    pub fn into_bytes(self) -> &'a [u8] {
-        // SAFETY: these are initialised words of a space that stays borrowed, and only `store`
-        // writes them, which cannot be called while the bytes are in use.
-        unsafe { slice::from_raw_parts(self.0.as_ptr().cast(), size_of_val(self.0)) }
-    }
-
-    #[inline(always)]
-    pub fn store(&mut self, index: usize, word: u64) {
-        self.0[index].0.store(word, Relaxed);
-    }
-}
-
-/// Loads consecutive words.
-pub struct Reader<'a> {
-    view: &'a View,
-    run: &'a [Word],
-    run_end: u64,
-}
-
-impl Reader<'_> {
-    #[inline(always)]
-    pub fn word(&mut self) -> u64 {
-        if self.run.is_empty() {
-            std::hint::cold_path();
-            *self = self.view.reader(self.run_end);
-        }
-        let word = self.run[0].get();
-        self.run = &self.run[1..];
-        word
-    }
-
-    #[inline]
-    pub fn fill(&mut self, words: &mut [[u8; WORD_BYTES]]) {
-        match self.run.split_at_checked(words.len()) {
-            Some((sources, rest)) => {
-                for (word, source) in words.iter_mut().zip(sources) {
-                    *word = source.get().to_le_bytes();
-                }
-                self.run = rest;
-            }
-            None => words.fill_with(|| self.word().to_le_bytes()),
-        }
-    }
-}
-
-/// Packs bytes into consecutive words.
-pub struct Writer<'a> {
-    view: &'a View,
-    run: &'a [Word],
-    run_end: u64,
-    pending: u64,
-    pending_bytes: usize,
-}
-
-impl<'a> Writer<'a> {
-    #[inline(always)]
-    fn new(view: &'a View, offset: u64) -> Self {
-        let run = view.mapped_run(offset);
-        Self {
-            view,
-            run,
-            run_end: offset + run.len() as u64,
-            pending: 0,
-            pending_bytes: 0,
-        }
-    }
-
-    /// Stores a whole word. The bytes so far must fill whole words.
-    #[inline(always)]
-    pub fn word(&mut self, word: u64) {
-        self.refill();
-        self.run[0].0.store(word, Relaxed);
-        self.run = &self.run[1..];
-    }
-
-    #[inline(always)]
-    pub fn bytes(&mut self, mut bytes: &[u8]) {
-        if self.pending_bytes != 0 {
-            let (first, rest) = bytes.split_at(bytes.len().min(WORD_BYTES - self.pending_bytes));
-            self.pending |= little_endian(first) << (8 * self.pending_bytes);
-            self.pending_bytes += first.len();
-            if self.pending_bytes < WORD_BYTES {
-                return;
-            }
-            self.word(self.pending);
-            bytes = rest;
-        }
-        let (words, rest) = bytes.as_chunks();
-        if let Some((targets, after)) = self.run.split_at_checked(words.len()) {
-            for (target, word) in targets.iter().zip(words) {
-                target.0.store(u64::from_le_bytes(*word), Relaxed);
-            }
-            self.run = after;
-        } else {
-            for word in words {
-                self.word(u64::from_le_bytes(*word));
-            }
-        }
-        self.pending = little_endian(rest);
-        self.pending_bytes = rest.len();
-    }
-
-    /// Pads the last word with zeros.
-    #[inline(always)]
-    pub fn finish(mut self) {
-        if self.pending_bytes != 0 {
-            self.word(self.pending);
-        }
-    }
-
-    #[inline(always)]
-    fn refill(&mut self) {
-        if self.run.is_empty() {
-            std::hint::cold_path();
-            self.run = self.view.mapped_run(self.run_end);
-            self.run_end += self.run.len() as u64;
-        }
-    }
-}
-
-/// Fewer than eight bytes as a word, by overlapping loads instead of a call to `memcpy`.
-#[inline(always)]
-pub fn little_endian(bytes: &[u8]) -> u64 {
-    let count = bytes.len();
-    if count == 0 {
-        0
-    } else if let (Some(low), Some(high)) = (bytes.first_chunk(), bytes.last_chunk()) {
-        u64::from(u32::from_le_bytes(*low))
-            | u64::from(u32::from_le_bytes(*high)) << (8 * (count - 4))
-    } else {
-        let byte = |index: usize| u64::from(bytes[index]) << (8 * index);
-        byte(0) | byte(count / 2) | byte(count - 1)
     }
 }

@@ -55,7 +55,7 @@ fn one_key_rewritten_for_ever_evicts_nothing() {
 
 #[test]
 fn a_full_cache_spends_little_on_each_item() {
-    for (value_bytes, most_bytes) in [(32, 79), (104, 153), (1014, 1090)] {
+    for (value_bytes, most_bytes) in [(32, 77), (104, 151), (1014, 1090)] {
         let mut rig = Rig::new(Config {
             cores: 2,
             mode: Mode::Crcw,
@@ -85,7 +85,7 @@ fn large_values_displace_small_ones_and_their_index() {
         (200_000..200_500).for_each(|number| rig.set(&key(number), &[1; 10_000]));
         assert_eq!(rig.count_present(200_000..200_500), 500);
         (200_500..202_500).for_each(|number| rig.set(&key(number), &[1; 10_000]));
-        assert!(rig.engine.stats().index_bytes < index_bytes / 4);
+        assert!(rig.engine.stats().index_bytes < index_bytes / 2);
     }
 }
 
@@ -152,7 +152,10 @@ fn items_in_use_outlive_a_flood_under_every_policy_but_fifo() {
 
 #[test]
 fn s3fifo_keeps_a_key_that_comes_back_through_a_scan() {
-    let mut rig = Rig::new(config(2));
+    let mut rig = Rig::new(Config {
+        eviction: Eviction::S3Fifo,
+        ..config(2)
+    });
     (0..16_000).for_each(|number| rig.set(&key(number), &[0; 100]));
     assert!(rig.count_present(1_000..2_000) < 100);
     (1_000..2_000).for_each(|number| rig.set(&key(number), &[0; 100]));

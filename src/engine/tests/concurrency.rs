@@ -52,8 +52,8 @@ fn read_beside_a_writer(config: Config) {
     let mut writer = cores.remove(0);
 
     thread::scope(|scope| {
-        let read = |mut core: Core| {
-            let (mut rng, mut seen) = (Rng::with_seed(core.number as u64), [0; WATCHED_KEYS]);
+        let read = |seed, mut core: Core| {
+            let (mut rng, mut seen) = (Rng::with_seed(seed), [0; WATCHED_KEYS]);
             while !done.load(Relaxed) {
                 let number = rng.usize(..WATCHED_KEYS);
                 let floor = written[number].load(Acquire).max(seen[number]);
@@ -76,9 +76,9 @@ fn read_beside_a_writer(config: Config) {
                 hits.fetch_add(1, Relaxed);
             }
         };
-        let readers: Vec<_> = cores
-            .into_iter()
-            .map(|core| scope.spawn(move || read(core)))
+        let readers: Vec<_> = (1..)
+            .zip(cores)
+            .map(|(seed, core)| scope.spawn(move || read(seed, core)))
             .collect();
         let _stop = StopOnDrop(&done);
 

@@ -28,7 +28,7 @@ fn a_dump_meets_every_item_that_stays_while_others_come_and_go() {
                 rig.get(&key(rng.usize(..100) * 100));
             }
         }
-        assert!(rig.engine.config.store || rig.engine.stats().moves > moves + 1_000);
+        assert!(rig.engine.config().store || rig.engine.stats().moves > moves + 1_000);
         let keys: HashSet<_> = keys.into_iter().collect();
         assert!(
             (0..10_000)

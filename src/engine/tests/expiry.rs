@@ -79,6 +79,61 @@ fn expired_items_make_room_before_older_live_ones_do() {
 }
 
 #[test]
+fn a_few_deadlines_among_many_items_cost_few_slices() {
+    let mut rig = Rig::new(config(64));
+    for number in 0..500_000 {
+        let expiry = (number % 10_000 == 0).then(|| Expiry::After(1 + number as u32 / 10_000));
+        rig.set_for(&key(number), b"v", expiry.unwrap_or_default());
+    }
+    for seconds in 1..=50 {
+        rig.wait(1);
+        let slices = (0..).take_while(|_| rig.tick()).count();
+        assert!(slices < 10, "{slices}");
+        assert_eq!(rig.engine.stats().reclaimed, seconds);
+    }
+}
+
+#[test]
+fn a_deadline_that_is_brought_forward_in_place_is_kept_unasked() {
+    let mut rig = Rig::new(config(4));
+    (0..5_000).for_each(|number| rig.set(&key(number), b"v"));
+    rig.set_for(&key(1_000), b"v", Expiry::After(2));
+    rig.set_for(&key(2_000), b"", Expiry::After(4));
+    let touch = Some(Expiry::After(6));
+    rig.run(
+        &key(3_000),
+        Command::Fetch(Fetch {
+            touch,
+            ..Fetch::default()
+        }),
+    );
+    for reclaimed in 1..=3 {
+        rig.wait(2);
+        rig.settle();
+        assert_eq!(rig.engine.stats().reclaimed, reclaimed);
+    }
+}
+
+#[test]
+fn the_ages_of_the_oldest_and_of_the_last_evicted_item_are_reported() {
+    for store in [false, true] {
+        let mut rig = Rig::new(Config { store, ..config(1) });
+        for number in 0..3 {
+            rig.set(&key(number), &[0; 1000]);
+            rig.wait(10);
+        }
+        rig.delete(&key(0));
+        assert_eq!(rig.engine.oldest_idle_seconds(30), 20);
+        if !store {
+            (3..1_000).for_each(|number| rig.set(&key(number), &[0; 1000]));
+            rig.wait(7);
+            (1_000..1_100).for_each(|number| rig.set(&key(number), &[0; 1000]));
+            assert_eq!(rig.engine.stats().last_evicted_idle_seconds, 7);
+        }
+    }
+}
+
+#[test]
 fn an_idle_engine_sleeps_until_its_first_deadline() {
     let mut rig = Rig::new(config(1));
     rig.set(b"for ever", b"v");

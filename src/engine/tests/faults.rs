@@ -95,9 +95,10 @@ fn a_shrunken_item_is_moved_whole_and_no_more() {
     rig.set(b"k", &[1; 1000]);
     rig.set(b"k", b"short");
     rig.set(b"other", b"v");
-    let tail = rig.partition(0).storage.logs[MAIN].tail();
+    let words = |rig: &mut Rig| rig.partition(0).storage().usage(Queue::Main).span_words();
+    let before = words(&mut rig);
     assert_eq!(rig.get(b"k").unwrap(), b"short");
-    assert_eq!(rig.partition(0).storage.logs[MAIN].tail(), tail + 3);
+    assert_eq!(words(&mut rig), before + 3);
     rig.audit();
 }
 
@@ -165,7 +166,7 @@ fn two_keys_with_one_tag_both_stay() {
 
 #[test]
 fn an_optimistic_reader_notices_the_log_wrapping_over_it() {
-    use crate::engine::optimistic::{COPY_WORDS, Glimpse};
+    use crate::engine::core::optimistic::{COPY_WORDS, OptimisticRead};
 
     let mut rig = Rig::new(Config {
         cores: 2,
@@ -178,9 +179,9 @@ fn an_optimistic_reader_notices_the_log_wrapping_over_it() {
     let before = (versions(), view.index.shape_word().load(Relaxed));
     let mut buffer = [[0; 8]; COPY_WORDS];
     // Between the reader's look at the header and its copy of the value, the log goes round.
-    let hint = view.index.follow(&view.index.lead(address(b"k")));
+    let hint = view.index.follow(&view.index.begin_lookup(address(b"k")));
     let rig = std::cell::RefCell::new(rig);
-    let glimpse = view.glimpse(address(b"k"), b"k", &hint, &mut buffer, |_| {
+    let read = view.read_optimistically(address(b"k"), b"k", &hint, &mut buffer, |_| {
         let others = (0..)
             .map(key)
             .filter(|key| address(key).0 % 256 != address(b"k").0 % 256);
@@ -190,7 +191,7 @@ fn an_optimistic_reader_notices_the_log_wrapping_over_it() {
         true
     });
     assert_eq!(before, (versions(), view.index.shape_word().load(Relaxed)));
-    assert!(matches!(glimpse, Glimpse::Torn));
+    assert!(matches!(read, OptimisticRead::Torn));
 }
 
 #[test]
@@ -218,6 +219,7 @@ fn dangling_entries_are_swept_before_offsets_wrap() {
                 rig.audit();
             }
         }
-        assert!(rig.partition(0).storage.logs[MAIN].head() > 3 << 20);
+        let heads = rig.partition(0).storage().heads().offsets;
+        assert!(heads.iter().any(|&head| head > 3 << 20));
     }
 }

@@ -6,11 +6,13 @@ mod concurrency;
 mod dumps;
 mod expiry;
 mod faults;
+mod keeping;
+mod layers;
 mod lookahead;
 mod model;
 mod modes;
 mod oracle;
-mod room;
+mod reclaiming;
 mod versions;
 
 use std::sync::Arc;
@@ -21,9 +23,9 @@ use clap::ValueEnum;
 use mica_protocol::control::{Cursor, DumpPage};
 use mica_protocol::*;
 
-use super::access::Held;
-use super::index::{Location, OFFSET_BITS};
-use super::storage::{MAIN, SMALL};
+use super::core::Held;
+use super::index::OFFSET_BITS;
+use super::queue::Queue;
 use super::*;
 
 const KIB: usize = 1 << 10;
@@ -54,7 +56,10 @@ fn combinations(base: &Config) -> Vec<Config> {
             }
         }
     }
-    all.retain(|config| config.check().is_ok());
+    // A store takes the name of either default, and ignores it.
+    all.retain(|config| {
+        config.check().is_ok() && !(config.store && config.eviction == Eviction::S3Fifo)
+    });
     all
 }
 
@@ -256,31 +261,10 @@ impl Rig {
 
     fn partition(&mut self, number: usize) -> Held<'_> {
         let core = &mut self.cores[self.engine.owner(number)];
-        core.access[number].hold(&self.engine, self.now).unwrap()
+        core.hold(number).unwrap()
     }
 
-    /// Checks that records, index entries and counters all tell the same story.
     fn audit(&mut self) {
-        for number in 0..self.engine.partitions() {
-            let partition = self.partition(number);
-            let (storage, mut records) = (&partition.storage, 0);
-            for log in [SMALL, MAIN] {
-                let (mut offset, mut live_words) = (storage.first_offset(log), 0);
-                while offset < storage.logs[log].tail() {
-                    let at = Location { log, offset };
-                    let (record, next) = storage.step(at);
-                    if let Some(record) = record {
-                        partition.slot_of(partition.address_at(at, &record), at);
-                        live_words += record.words();
-                        records += 1;
-                    }
-                    assert!(next > offset);
-                    offset = next;
-                }
-                assert_eq!(live_words, storage.logs[log].gauges.live_words.get());
-            }
-            assert_eq!(records, partition.counters.items.get());
-            assert_eq!(records, partition.index.live_entries(&storage.horizon()));
-        }
+        (0..self.engine.partitions()).for_each(|number| self.partition(number).audit());
     }
 }

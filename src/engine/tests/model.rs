@@ -24,17 +24,17 @@ const PHASES: [(usize, usize, usize); 4] = [
 
 #[test]
 fn erew_agrees_with_the_model() {
-    check_every_combination(Mode::Erew, 17);
+    check_every_combination(Mode::Erew, 20);
 }
 
 #[test]
 fn crew_agrees_with_the_model() {
-    check_every_combination(Mode::Crew, 11);
+    check_every_combination(Mode::Crew, 14);
 }
 
 #[test]
 fn crcw_agrees_with_the_model() {
-    check_every_combination(Mode::Crcw, 17);
+    check_every_combination(Mode::Crcw, 20);
 }
 
 fn check_every_combination(mode: Mode, expected: usize) {
@@ -102,10 +102,10 @@ impl Trial {
             }
             self.compare_everything();
         }
-        if !self.rig.engine.config.store {
+        if !self.rig.engine.config().store {
             let views = self.rig.engine.views.iter();
             let heads = views
-                .flat_map(|view| &view.logs)
+                .flat_map(|view| &view.storage.logs)
                 .map(|log| log.gauges.head.load(Relaxed));
             assert!(
                 heads.max().unwrap() >> NARROW_OFFSET_BITS > 0,
@@ -165,7 +165,7 @@ impl Trial {
         mut answer: Answer,
     ) {
         if answer.status == Status::OutOfMemory {
-            assert!(self.rig.engine.config.store && command.writes());
+            assert!(self.rig.engine.config().store && command.writes());
             if let Command::Store(Store {
                 mode: StoreMode::Set,
                 compare_cas: None,
@@ -307,7 +307,7 @@ impl Trial {
 
     fn evict(&mut self, evicted: Vec<(Vec<u8>, u64)>) {
         for (key, cas) in evicted {
-            assert!(!self.rig.engine.config.store, "a store evicted");
+            assert!(!self.rig.engine.config().store, "a store evicted");
             assert_eq!(
                 self.oracle.items.remove(&key).map(|item| item.cas),
                 Some(cas)

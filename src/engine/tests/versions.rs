@@ -10,7 +10,7 @@ use loom::thread;
 
 use atomic::AtomicU64;
 
-#[path = "../version.rs"]
+#[path = "../memory/version.rs"]
 #[allow(clippy::duplicate_mod, reason = "the same source, over loom's atomics")]
 mod version;
 
@@ -101,6 +101,30 @@ fn an_entry_on_its_way_to_its_other_bucket_is_never_missed() {
             let is_valid = version::is_unchanged(first, first_seen)
                 && version::is_unchanged(second, second_seen);
             (!careful || is_valid) && copies == 0
+        },
+    );
+}
+
+#[test]
+fn a_record_on_its_way_to_another_log_is_never_missed() {
+    explore(
+        [0; 4],
+        |[bucket, entry, copy, head]| {
+            copy.store(7, Relaxed);
+            version::begin_write(bucket);
+            entry.store(1, Relaxed);
+            version::end_write(bucket);
+            version::retire(head, 1);
+        },
+        |[bucket, entry, copy, head], careful| {
+            let Some(seen) = version::begin_read(bucket) else {
+                return false;
+            };
+            let is_found = match entry.load(Relaxed) {
+                0 => head.load(Acquire) == 0,
+                _ => copy.load(Relaxed) == 7,
+            };
+            (!careful || version::is_unchanged(bucket, seen)) && !is_found
         },
     );
 }

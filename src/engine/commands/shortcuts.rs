@@ -1,0 +1,110 @@
+//! The usual cases of the usual commands, in as few instructions as they can take.
+//!
+//! A shortcut does just what the [command](super) would have done, or does nothing and
+//! leaves the request to it.
+
+use mica_protocol::{Item, Reply, Store, StoreMode, item_fits};
+
+use super::placement::{count_use, may_overwrite, must_note_read};
+use crate::engine::clock::Now;
+use crate::engine::config::Eviction;
+use crate::engine::index::Hint;
+use crate::engine::partition::Partition;
+use crate::engine::storage::{Marks, Record, Whole};
+
+/// What a plain get answers with.
+pub struct Hit<'a> {
+    pub cas: u64,
+    pub flags: u32,
+    pub value: &'a [u8],
+}
+
+impl<'a> Hit<'a> {
+    #[inline(always)]
+    pub fn reply(self) -> Reply<'a> {
+        let item = Item {
+            cas: self.cas,
+            flags: self.flags,
+            value_bytes: self.value.len() as u32,
+            ..Item::default()
+        };
+        Reply {
+            item,
+            ..Reply::payload(self.value)
+        }
+    }
+}
+
+/// A get whose hint is right, and whose item is live, stays where it is and lies in one block.
+#[inline(always)]
+pub fn get_hinted<'a>(
+    partition: &'a mut Partition,
+    policy: Eviction,
+    key: &[u8],
+    hint: &Hint,
+    room_bytes: usize,
+) -> Option<Hit<'a>> {
+    if policy.moves_on_read() {
+        return None;
+    }
+    let now = partition.now();
+    let (_, mut item) = partition.hinted(key, hint)?;
+    let record = &mut item.record;
+    if record.value_bytes as usize > room_bytes {
+        return None;
+    }
+    let (cas, flags) = (record.cas, record.flags);
+    if must_note_read(policy, record, now) {
+        record.marks.set(Marks::FETCHED, true);
+        count_use(policy, record, now);
+        item.save_use();
+    }
+    let value = item.into_value();
+    Some(Hit { cas, flags, value })
+}
+
+/// A plain set whose hint is right, and whose item can take the old one's place exactly.
+#[inline(always)]
+pub fn set_hinted(
+    partition: &mut Partition,
+    policy: Eviction,
+    key: &[u8],
+    hint: &Hint,
+    store: &Store<'_>,
+    now: Now,
+) -> Option<Record> {
+    let Store {
+        mode: StoreMode::Set,
+        compare_cas: None,
+        new_cas: None,
+        flags,
+        value,
+        ..
+    } = *store
+    else {
+        return None;
+    };
+    if partition.has_concurrent_readers() {
+        return None;
+    }
+    let (at, Whole { record: old, .. }) = partition.hinted(key, hint)?;
+    let mut record = Record {
+        marks: Marks::NONE,
+        value_bytes: value.len() as u32,
+        flags,
+        deadline: partition.deadline(store.expiry, now),
+        accessed: partition.now(),
+        cas: partition.coming_cas(),
+        ..old
+    };
+    if !item_fits(key.len(), value.len(), flags, partition.max_item_bytes())
+        || record.words() != old.words()
+        || !may_overwrite(partition, policy, at)
+    {
+        return None;
+    }
+    partition.next_cas(None);
+    (record.marks).set_frequency(policy.frequency_after_write(old.marks.frequency()));
+    partition.overwrite_alone(at, &old, &record, key, value);
+    Some(record)
+}

@@ -1,0 +1,310 @@
+//! One partition: an index and its storage, kept in step. Whoever has `&mut` has it to themselves.
+//!
+//! Every live index entry points to a record, and every record has exactly one such entry. Only
+//! this module changes either, and it makes no choices: its callers say what goes where.
+
+mod counters;
+mod dump;
+mod expiry;
+mod heads;
+mod reports;
+mod sizes;
+mod writes;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Release;
+
+use crossbeam_utils::CachePadded;
+use mica_protocol::{Expiry, KeyHash};
+
+pub use counters::AGE_CLASSES;
+use counters::Counters;
+use expiry::ExpiryScan;
+pub use reports::EvictionReports;
+
+use super::clock::{Deadline, Now};
+use super::config::Config;
+use super::index::{Address, Hint, Index, IndexView, Secret, Slot};
+use super::memory::BlockPool;
+use super::storage::{KeyBuffer, Location, Record, Storage, StorageView, Whole};
+
+pub struct Partition {
+    index: Index,
+    storage: Storage,
+    expiry: ExpiryScan,
+    counters: Arc<Counters>,
+    notices: Arc<CachePadded<Notices>>,
+    churn: Churn,
+    now: u32,
+    epoch: u32,
+    max_item_bytes: usize,
+    number: usize,
+    partitions: usize,
+    secret: Secret,
+    /// The last CAS given out, or `None` if CAS is turned off.
+    last_cas: Option<u64>,
+}
+
+/// What any core may know of a partition.
+#[derive(Clone)]
+pub struct PartitionView {
+    pub index: IndexView,
+    pub storage: StorageView,
+    pub notices: Arc<CachePadded<Notices>>,
+    pub counters: Arc<Counters>,
+}
+
+/// Read on every request and seldom written.
+#[derive(Default)]
+pub struct Notices {
+    /// How many flushes the partition has caught up with.
+    pub epoch: AtomicU32,
+    /// Where an average record's last word is, up to the distance that is worth prefetching.
+    pub reach_bytes: AtomicU32,
+}
+
+/// An item that is present. Void once the index has changed.
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub slot: Slot,
+    pub at: Location,
+    pub record: Record,
+}
+
+/// What requests have done to the storage, and the holder has yet to reclaim memory for.
+#[derive(Clone, Copy, Default)]
+pub struct Churn {
+    pub appended_bytes: usize,
+    /// The records that they removed or shortened without appending others.
+    pub removed_bytes: usize,
+}
+
+impl Partition {
+    pub fn new(
+        config: &Config,
+        pool: &Arc<BlockPool>,
+        number: usize,
+        offset_bits: u32,
+    ) -> io::Result<Self> {
+        let node = config.numa_node(number % config.cores);
+        Ok(Self {
+            index: Index::new(config, pool, node)?,
+            storage: Storage::new(config, pool, node, offset_bits)?,
+            expiry: ExpiryScan::default(),
+            counters: Arc::new(Counters::new(config)),
+            notices: Arc::default(),
+            churn: Churn::default(),
+            now: 0,
+            epoch: 0,
+            max_item_bytes: config.max_item_bytes,
+            number,
+            partitions: config.partitions(),
+            secret: Secret::new(config.secret),
+            last_cas: config.cas.then_some(number as u64),
+        })
+    }
+
+    pub fn view(&self) -> PartitionView {
+        PartitionView {
+            index: self.index.view().clone(),
+            storage: self.storage.view(),
+            notices: Arc::clone(&self.notices),
+            counters: Arc::clone(&self.counters),
+        }
+    }
+
+    /// Catches up with the time and with flushes. Every holder starts with this.
+    #[inline(always)]
+    pub fn synchronize(&mut self, now: Now, epoch: u32) {
+        if self.now < now.uptime_seconds {
+            std::hint::cold_path();
+            self.now = now.uptime_seconds;
+        }
+        if self.epoch != epoch {
+            self.flush(epoch);
+        }
+    }
+
+    /// Touches no item: the blocks go back to the pool, and there are only so many of them.
+    #[cold]
+    fn flush(&mut self, epoch: u32) {
+        self.index.clear(|| self.storage.clear());
+        self.expiry = ExpiryScan::default();
+        self.counters.items.set(0);
+        self.counters.sizes.clear();
+        self.epoch = epoch;
+        self.notices.epoch.store(epoch, Release);
+    }
+
+    #[inline(always)]
+    pub fn number(&self) -> usize {
+        self.number
+    }
+
+    /// The latest uptime that any holder has brought, so that it never runs backwards.
+    #[inline(always)]
+    pub fn now(&self) -> u32 {
+        self.now
+    }
+
+    #[inline(always)]
+    pub fn max_item_bytes(&self) -> usize {
+        self.max_item_bytes
+    }
+
+    #[inline(always)]
+    pub fn storage(&self) -> &Storage {
+        &self.storage
+    }
+
+    #[inline(always)]
+    pub fn has_concurrent_readers(&self) -> bool {
+        self.index.is_versioned()
+    }
+
+    #[inline(always)]
+    pub fn take_churn(&mut self) -> Churn {
+        std::mem::take(&mut self.churn)
+    }
+
+    /// The key's item, even if it has expired.
+    #[inline(always)]
+    pub fn find(&self, hash: KeyHash, key: &[u8], hint: &Hint) -> Option<Found> {
+        let hinted = self.index.confirm(hint, self.storage.heads());
+        match hinted.and_then(|at| self.found_if_key(hint.slot(), at, key)) {
+            None => self.search(hash, key),
+            found => found,
+        }
+    }
+
+    /// The key's item, if the hint is right and the item is unexpired and lies in one block.
+    ///
+    /// In a log, a record stays at its offset until the head passes it, and becomes a filler when it
+    /// dies. So as long as the index has kept its shape, which a flush changes too, a hint can be
+    /// checked against the log alone.
+    #[inline(always)]
+    pub fn hinted(&mut self, key: &[u8], hint: &Hint) -> Option<(Location, Whole<'_>)> {
+        if !self.index.view().has_shape_of(hint) || self.storage.is_heap() || key.is_empty() {
+            return None;
+        }
+        let at = hint.entry.locate(self.storage.heads())?;
+        let item = Whole::with_key(self.storage.space_mut(at).stretch(at.offset), key)?;
+        (!item.record.deadline.has_passed(self.now)).then_some((at, item))
+    }
+
+    /// Reads an item again. Rare paths do this, so that the usual one can keep it in registers.
+    #[inline]
+    pub fn found(&self, slot: Slot, at: Location) -> Found {
+        Found {
+            slot,
+            at,
+            record: self.storage.record(at),
+        }
+    }
+
+    /// The item at `at`, if a key with this hash has one there.
+    #[inline]
+    pub fn found_at(&self, hash: KeyHash, at: Location) -> Option<Found> {
+        let slot = (self.index).slot_of(self.address(hash), at, self.storage.heads())?;
+        Some(self.found(slot, at))
+    }
+
+    /// The item whose record is known to be at `at`.
+    #[inline]
+    pub fn item_at(&self, hash: KeyHash, at: Location) -> Found {
+        (self.found_at(hash, at)).expect("every record has an entry at its key's address")
+    }
+
+    /// The hash of a stored item's key.
+    #[inline]
+    pub fn hash_at(&self, at: Location, record: &Record) -> KeyHash {
+        let mut buffer = KeyBuffer::default();
+        KeyHash::of(record.key(self.storage.space(at).view(), at.offset, &mut buffer))
+    }
+
+    /// A new CAS, unless the client chose one.
+    #[inline(always)]
+    pub fn next_cas(&mut self, chosen: Option<u64>) -> u64 {
+        let coming = self.coming_cas();
+        match (&mut self.last_cas, chosen) {
+            (None, _) => 0,
+            (Some(_), Some(chosen)) => chosen,
+            (Some(last), None) => {
+                *last = coming;
+                coming
+            }
+        }
+    }
+
+    /// What [`Self::next_cas`] will give. Partitions draw from different residues.
+    #[inline(always)]
+    pub fn coming_cas(&self) -> u64 {
+        (self.last_cas).map_or(0, |last| last + self.partitions as u64)
+    }
+
+    #[inline(always)]
+    pub fn has_cas(&self) -> bool {
+        self.last_cas.is_some()
+    }
+
+    /// An expiry's deadline by the partition's own uptime, which may be ahead of the holder's.
+    #[inline(always)]
+    pub fn deadline(&self, expiry: Expiry, now: Now) -> Deadline {
+        let uptime_seconds = self.now;
+        Deadline::new(
+            expiry,
+            Now {
+                uptime_seconds,
+                ..now
+            },
+        )
+    }
+
+    #[inline(always)]
+    fn address(&self, hash: KeyHash) -> Address {
+        Address::new(hash, self.secret)
+    }
+
+    #[inline(always)]
+    fn search(&self, hash: KeyHash, key: &[u8]) -> Option<Found> {
+        let heads = self.storage.heads();
+        let mut candidates = self.index.candidates(self.address(hash));
+        candidates.find_map(|(slot, entry)| self.found_if_key(slot, entry.locate(heads)?, key))
+    }
+
+    #[inline(always)]
+    fn found_if_key(&self, slot: Slot, at: Location, key: &[u8]) -> Option<Found> {
+        let record = Record::read_if_key(self.storage.space(at).view(), at.offset, key)?;
+        Some(Found { slot, at, record })
+    }
+}
+
+#[cfg(test)]
+impl Partition {
+    /// Checks that records, index entries and counters all tell the same story.
+    pub fn audit(&self) {
+        let (mut records, mut live_words) = (0, 0);
+        for log in 0..super::storage::LOGS {
+            let mut rest = self.storage.extent(log);
+            while !rest.is_empty() {
+                let at = Location {
+                    log,
+                    offset: rest.start,
+                };
+                let (record, next) = self.storage.step(at);
+                if let Some(record) = record {
+                    self.item_at(self.hash_at(at, &record), at);
+                    live_words += record.words();
+                    records += 1;
+                }
+                assert!(next > rest.start);
+                rest.start = next;
+            }
+        }
+        assert_eq!(live_words, self.storage.live_words());
+        assert_eq!(records, self.counters.items.get());
+        assert_eq!(records, self.index.live_entries(self.storage.heads()));
+    }
+}

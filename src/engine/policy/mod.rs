@@ -1,0 +1,256 @@
+//! What to keep, and which queue gives way next. Plain numbers go in and a choice comes out: the
+//! policy never sees an item, so it can be run over a trace on plain queues.
+//!
+//! Its clock counts the bytes that requests have written, and an item's age is the time since it
+//! joined its queue. One policy serves all partitions, whose queues of a kind act as one.
+//!
+//! The default, `adaptive`, keeps whatever a client could not make again at least as long as
+//! memcached would, and gains its hit ratio on the rest:
+//!
+//! - An item that answers a miss is on [probation](Queue::Probation). That starts as long as any
+//!   other item's life, and [`ghosts`] shorten it while the traffic rewards that.
+//! - Any other is [written](Queue::Written), and always has about a turnover of the cache.
+//! - An item that has been used goes to the [main](Queue::Main) queue, which is a CLOCK.
+//! - One that is due to leave is [retained](Queue::Retained) if its [size](sizes) is small or rare.
+
+mod ghosts;
+mod misses;
+mod plan;
+mod sizes;
+#[cfg(test)]
+mod tests;
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crossbeam_utils::CachePadded;
+use mica_protocol::KeyHash;
+
+use ghosts::Ghosts;
+use misses::RecentMisses;
+pub use plan::{Plan, Usage};
+use sizes::Sizes;
+
+use super::config::Eviction;
+use super::queue::Queue;
+
+pub struct Policy {
+    kind: Eviction,
+    /// How many bytes a core writes before it moves the clock.
+    tick_bytes: usize,
+    clock: CachePadded<AtomicU64>,
+    misses: RecentMisses,
+    ghosts: Ghosts,
+    sizes: Sizes,
+}
+
+/// A record that a request appends.
+#[derive(Clone, Copy)]
+pub struct Write {
+    pub bytes: usize,
+    /// The cache's memory limit.
+    pub limit_bytes: usize,
+}
+
+/// The bytes that one core has written and the policy has not been told of.
+#[derive(Default)]
+pub struct WriteSampler(usize);
+
+/// What is to become of the live records at a head. Dead and expired ones always go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Goal {
+    /// Stop at the first.
+    Collect,
+    /// Keep them all, in their order, and get at the dead space behind them.
+    Clean,
+    /// Evict those that do not deserve another turn.
+    Evict,
+    /// Evict them all: moving has taken too long.
+    Force,
+}
+
+/// What becomes of one of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// The head stops at it.
+    Stay,
+    /// It is moved, and keeps its turn.
+    Keep,
+    /// It goes to a queue's tail.
+    Requeue {
+        queue: Queue,
+        frequency: u8,
+    },
+    Evict,
+}
+
+/// The uses that take an item out of the written queue. Its first read only matches the miss that
+/// an item on probation has had.
+const WRITTEN_USES: u8 = 2;
+
+impl Policy {
+    pub fn new(kind: Eviction, tick_bytes: usize) -> Self {
+        Self {
+            kind,
+            tick_bytes,
+            clock: CachePadded::default(),
+            misses: RecentMisses::new(),
+            ghosts: Ghosts::new(),
+            sizes: Sizes::new(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn kind(&self) -> Eviction {
+        self.kind
+    }
+
+    #[inline(always)]
+    pub fn now(&self) -> u64 {
+        self.clock.load(Relaxed)
+    }
+
+    /// Notes a read that found nothing.
+    #[inline(never)]
+    pub fn note_miss(&self, hash: KeyHash) {
+        if self.kind == Eviction::Adaptive {
+            self.misses.add(hash);
+            self.ghosts.note_miss(hash);
+        }
+    }
+
+    /// Notes a write, and returns its time. `is_new` says that its key was absent.
+    #[inline(always)]
+    pub fn note_write(&self, sampler: &mut WriteSampler, write: Write, is_new: bool) -> u64 {
+        sampler.0 += write.bytes;
+        if sampler.0 >= self.tick_bytes {
+            // Whichever write fills a tick stands for all of it, so sizes are drawn by their bytes.
+            let ticked_bytes = sampler.0 / self.tick_bytes * self.tick_bytes;
+            sampler.0 -= ticked_bytes;
+            self.clock.fetch_add(ticked_bytes as u64, Relaxed);
+            if is_new {
+                self.sizes.add(write, ticked_bytes);
+            }
+        }
+        self.now()
+    }
+
+    /// The time from which an item's age counts when it goes from a head to a tail: halfway through
+    /// its last turn, which is the best guess at its last use. That makes the queues act much like
+    /// one in the order of use, and keeps a burst of moves from making a queue look young.
+    #[inline]
+    pub fn rejoined(&self, joined: u64) -> u64 {
+        joined.midpoint(self.now())
+    }
+
+    /// Notes an eviction, and returns how many may go by until the next that must be noted.
+    pub fn note_eviction(&self, queue: Queue, hash: KeyHash) -> u32 {
+        match self.kind {
+            Eviction::Adaptive => self.ghosts.add(queue, hash),
+            _ => u32::MAX,
+        }
+    }
+
+    /// The queue for an item whose key is absent. One that `may_fill` could be a client's answer to
+    /// a miss, and `has_ghost` says whether the key left probation lately.
+    #[inline]
+    pub fn queue_for_new(
+        &self,
+        write: Write,
+        hash: KeyHash,
+        may_fill: bool,
+        has_ghost: impl FnOnce() -> bool,
+    ) -> Queue {
+        match self.kind {
+            Eviction::Adaptive if !(may_fill && self.misses.take(hash)) || write.is_huge() => {
+                Queue::Written
+            }
+            Eviction::Adaptive | Eviction::S3Fifo => match write.is_huge() || has_ghost() {
+                true => Queue::Main,
+                false => Queue::Probation,
+            },
+            _ => Queue::Main,
+        }
+    }
+
+    /// The queue for an item whose new value cannot take the place of the old, which is in `from`.
+    #[inline]
+    pub fn queue_for_rewrite(&self, write: Write, from: Queue) -> Queue {
+        match (self.kind, from) {
+            (Eviction::S3Fifo, Queue::Probation) if !write.is_huge() => from,
+            (_, Queue::Retained) => from,
+            _ => Queue::Main,
+        }
+    }
+
+    /// What becomes of a live record of so many bytes at the head of `queue`.
+    #[inline]
+    pub fn fate(&self, goal: Goal, queue: Queue, frequency: u8, bytes: usize) -> Fate {
+        let requeue = |queue, frequency| Fate::Requeue { queue, frequency };
+        match (goal, queue) {
+            (Goal::Collect, _) => Fate::Stay,
+            (Goal::Clean, _) => Fate::Keep,
+            (Goal::Force, _) => Fate::Evict,
+            (_, Queue::Probation) if frequency > 0 => requeue(Queue::Main, 0),
+            (_, Queue::Written) if frequency >= WRITTEN_USES => {
+                requeue(Queue::Main, frequency - WRITTEN_USES)
+            }
+            (_, Queue::Main | Queue::Retained) if frequency > 0 => requeue(queue, frequency - 1),
+            (_, Queue::Retained) => Fate::Evict,
+            _ if self.kind == Eviction::Adaptive && self.sizes.is_cheap(bytes) => {
+                requeue(Queue::Retained, 0)
+            }
+            _ => Fate::Evict,
+        }
+    }
+}
+
+impl Write {
+    /// An item that would fill much of probation by itself would get no trial there.
+    #[inline(always)]
+    fn is_huge(self) -> bool {
+        self.bytes > self.limit_bytes / 64
+    }
+}
+
+/// The rules that the paths of a hit need, which depend on nothing but the policy's name.
+impl Eviction {
+    #[inline(always)]
+    pub(super) fn max_frequency(self) -> u8 {
+        match self {
+            Self::Fifo | Self::Lru | Self::ApproxLru => 0,
+            Self::Clock => 1,
+            Self::S3Fifo | Self::Adaptive => 3,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn frequency_after_read(self, frequency: u8) -> u8 {
+        (frequency + 1).min(self.max_frequency())
+    }
+
+    #[inline(always)]
+    pub(super) fn frequency_after_write(self, frequency: u8) -> u8 {
+        match self.keeps_overwritten_items() {
+            true => self.frequency_after_read(frequency).max(WRITTEN_USES),
+            false => self.frequency_after_read(frequency),
+        }
+    }
+
+    /// Whether a new value earns another turn by itself, wherever its record is.
+    #[inline(always)]
+    pub(super) fn keeps_overwritten_items(self) -> bool {
+        self == Self::Adaptive
+    }
+
+    /// Whether an item with so much of its queue ahead of it should go to the tail when it is
+    /// overwritten, or is read under a policy whose reads move items.
+    #[inline]
+    pub(super) fn is_endangered(self, ahead: u64, whole: u64) -> bool {
+        match self {
+            Self::Lru => ahead < whole,
+            Self::ApproxLru => ahead < whole / 2,
+            _ => ahead < whole / 8,
+        }
+    }
+}
