@@ -5,6 +5,7 @@ mod counters;
 pub mod flags;
 mod hand_off;
 mod hot_keys;
+mod machine;
 mod metrics;
 mod ports;
 mod prefixes;
@@ -31,6 +32,7 @@ pub fn main() -> ExitCode {
 fn serve(settings: Settings) -> io::Result<()> {
     let mut process = Process::start(&settings.common.process)?;
     settings.common.notices.log();
+    machine::check_memory_limit(settings.engine.memory_bytes);
 
     let bound = Bound::new(settings, process.account())?;
     process.drop_privileges()?;

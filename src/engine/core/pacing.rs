@@ -199,7 +199,7 @@ impl Core {
                 self.alert_owner(any);
                 let least_score = match goal {
                     Goal::Clean => any.score / 4,
-                    _ => (any.score / 2).min(self.engine.pool.limit_bytes() as u64 / 8),
+                    _ => (any.score / 2).min(self.engine.pool.limit_bytes() as u64 / 4),
                 };
                 own.filter(|own| self.is_overdrawn() && own.score > least_score)?
             }

@@ -122,7 +122,8 @@ fn any_value_up_to_the_item_limit_fits_at_any_core_count() {
             (0..count).for_each(|number| rig.set(&key(number), &value));
             rig.set(b"one more", b"v");
             rig.settle();
-            assert!((0..count).all(|number| rig.get(&key(number)).as_ref() == Some(&value)));
+            let is_whole = (0..count).all(|number| rig.get(&key(number)).as_ref() == Some(&value));
+            assert!(is_whole, "{:?} {:?}", rig.engine.config(), rig.engine.stats());
             let stats = rig.engine.stats();
             assert!(stats.used_bytes <= stats.limit_bytes);
             assert!(stats.resident_bytes <= stats.limit_bytes + 6 * MIB as u64);
@@ -156,10 +157,10 @@ fn s3fifo_keeps_a_key_that_comes_back_through_a_scan() {
         eviction: Eviction::S3Fifo,
         ..config(2)
     });
-    (0..16_000).for_each(|number| rig.set(&key(number), &[0; 100]));
+    (0..17_000).for_each(|number| rig.set(&key(number), &[0; 100]));
     assert!(rig.count_present(1_000..2_000) < 100);
     (1_000..2_000).for_each(|number| rig.set(&key(number), &[0; 100]));
-    (16_000..40_000).for_each(|number| rig.set(&key(number), &[0; 100]));
+    (17_000..40_000).for_each(|number| rig.set(&key(number), &[0; 100]));
     assert!(rig.count_present(1_000..2_000) > 950);
 }
 
