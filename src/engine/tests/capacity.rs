@@ -123,7 +123,12 @@ fn any_value_up_to_the_item_limit_fits_at_any_core_count() {
             rig.set(b"one more", b"v");
             rig.settle();
             let is_whole = (0..count).all(|number| rig.get(&key(number)).as_ref() == Some(&value));
-            assert!(is_whole, "{:?} {:?}", rig.engine.config(), rig.engine.stats());
+            assert!(
+                is_whole,
+                "{:?} {:?}",
+                rig.engine.config(),
+                rig.engine.stats()
+            );
             let stats = rig.engine.stats();
             assert!(stats.used_bytes <= stats.limit_bytes);
             assert!(stats.resident_bytes <= stats.limit_bytes + 6 * MIB as u64);
