@@ -37,6 +37,16 @@ def test_uptime_is_never_zero(connection):
     assert connection.stat("uptime") >= 2
 
 
+def test_flushed_gets_are_among_the_statistics(connection):
+    assert connection.stat("get_flushed") == 0
+
+
+@pytest.mark.targets("micad", "proxy")
+def test_a_metadump_begins_with_its_first_key(connection):
+    connection.set(b"k", b"v")
+    assert connection.ask(b"lru_crawler metadump all").startswith(b"key=k ")
+
+
 def test_connections_have_states_and_listeners_are_listed(server, connection):
     uploader, idle = server.connect(), server.connect()
     expected = {descriptor_of(uploader): "conn_nread", descriptor_of(idle): "conn_read"}

@@ -136,7 +136,8 @@ impl Executor for Watched<'_> {
         max_value_bytes: usize,
         answer: impl FnOnce(&Reply<'_>),
     ) {
-        let watchers = self.0.observed.then(|| Arc::clone(&self.0.watchers));
+        let watched = self.0.observed && self.0.watchers.is_watched();
+        let watchers = watched.then(|| Arc::clone(&self.0.watchers));
         self.0.execute(request, max_value_bytes, |reply| {
             if let Some(watchers) = watchers
                 && !matches!(reply.status, Status::WrongCore | Status::Deferred)

@@ -62,6 +62,7 @@ fn a_flag_may_share_a_word_with_its_value_except_inside_dpdks() {
     let eal = "-l 0 --no-pci";
     let words = [
         "micad",
+        "-o ",
         "-m 128",
         "-U 9",
         "--dpdk",

@@ -94,11 +94,13 @@ fn spell_out(mut command: Command, words: Vec<OsString>) -> impl Iterator<Item =
     let mut stray = vec![b"--".to_vec()];
 
     while let Some(word) = words.pop_front() {
-        match word.trim_ascii() {
+        // The end stays as it is: "-o ", from an unset variable, has its value already.
+        match word.trim_ascii_start() {
             b"--" => stray.extend(words.drain(..)),
             [b'-', b'-', long @ ..] => {
                 let mut parts = long.splitn(2, |&byte| byte == b'=');
-                flags.push(match find_long(&command, parts.next().unwrap_or(long)) {
+                let name = parts.next().unwrap_or(long).trim_ascii_end();
+                flags.push(match find_long(&command, name) {
                     Some(flag) => with_value(flag, parts.next(), &mut words),
                     None => word,
                 });
@@ -114,6 +116,7 @@ fn spell_out(mut command: Command, words: Vec<OsString>) -> impl Iterator<Item =
                     [] => None,
                     [b'=', value @ ..] if takes_value(flag) && !value.is_empty() => Some(value),
                     _ if takes_value(flag) => Some(rest),
+                    _ if rest.trim_ascii().is_empty() => None,
                     _ => {
                         let dash: &[u8] = if rest[0] == b' ' { b"" } else { b"-" };
                         words.push_front([dash, rest].concat());

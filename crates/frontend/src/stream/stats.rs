@@ -55,8 +55,11 @@ impl Front {
             let seconds = tls.time_since_refresh().as_secs();
             put("time_since_server_cert_refresh", &seconds);
         }
+        let caches_sessions = self.flags.tls.as_ref().is_some_and(|tls| tls.session_cache);
         for entry in counter::totals(self.counters().map(Counters::entries)) {
-            put(entry.name, &self.baseline.since_reset(entry));
+            if caches_sessions || entry.name != "ssl_new_sessions" {
+                put(entry.name, &self.baseline.since_reset(entry));
+            }
         }
     }
 
@@ -107,6 +110,7 @@ impl Front {
             &yes_no(flags.logins.auth_file.is_some()),
         );
         put("item_size_max", &flags.max_item_bytes);
+        put("client_flags_size", &size_of::<u32>());
         put("maxconns_fast", &"yes");
         put("flush_enabled", &yes_no(flags.allow_flush));
         put("dump_enabled", &yes_no(flags.allow_dump));
