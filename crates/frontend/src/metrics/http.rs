@@ -141,7 +141,10 @@ impl Peer {
     fn read_request(&mut self) -> io::Result<()> {
         let mut buffer = [0; MAX_REQUEST_BYTES];
         while !is_whole(&self.request) && self.request.len() < MAX_REQUEST_BYTES {
-            match self.stream.read(&mut buffer[self.request.len()..])? {
+            match self
+                .stream
+                .read(&mut buffer[..MAX_REQUEST_BYTES - self.request.len()])?
+            {
                 0 => return Err(ErrorKind::UnexpectedEof.into()),
                 length => self.request.extend_from_slice(&buffer[..length]),
             }

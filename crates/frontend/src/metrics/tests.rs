@@ -105,6 +105,16 @@ fn a_slow_reader_delays_nobody_and_gets_all_of_its_answer() {
 }
 
 #[test]
+fn a_request_may_arrive_in_pieces() {
+    let address = serve(1, PATIENCE);
+    let mut first = send(address, "GET /hea");
+    // Once a later peer has its answer, the first piece has been read.
+    response(send(address, "GET /healthz\n\n"));
+    first.write_all(b"lthz HTTP/1.1\r\n\r\n").unwrap();
+    assert!(response(first).ends_with("ok\n"));
+}
+
+#[test]
 fn stats_become_the_exporters_metrics() {
     let mut scrape = Scrape::new("test");
     scrape.memcached(
