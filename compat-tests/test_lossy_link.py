@@ -1,13 +1,12 @@
 """The proxy and a node in a network namespace of their own, where datagrams are lost and doubled."""
 
 import json
-import os
 import random
 import time
 
 import pytest
 
-from harness import Connection, program, run, wait_until
+from harness.network import Namespace
 
 FAULTS = """
 table ip faults {
@@ -24,35 +23,15 @@ table ip faults {
 COMMANDS = 2000
 
 
-@pytest.fixture
-def inside(lab, tmp_path):
-    """The words that run a program in the faulty namespace."""
-    as_root = [] if os.geteuid() == 0 else ["--user", "--map-root-user"]
-    holder = lab.spawn(
-        "unshare", *as_root, "--net", "sh", "-c", "ip link set lo up && echo up && exec sleep 600"
-    )
-    wait_until(lambda: holder.output() or not holder.running(), "the namespace exists")
-    assert holder.output() == "up\n"
-
-    as_root = ["--user", "--preserve-credentials"] if as_root else []
-    words = ["nsenter", "--target", holder.pid, *as_root, "--net"]
-    rules = tmp_path / "faults.nft"
-    rules.write_text(FAULTS)
-    run(*words, "nft", "--file", rules)
-    return words
-
-
 @pytest.mark.targets("proxy")
-def test_pipelined_writes_apply_once_and_in_order_and_a_large_value_stays_whole(lab, inside, tmp_path):
-    # Unix sockets reach into the namespace, and its ports are nobody else's.
-    node, proxy = str(tmp_path / "node"), str(tmp_path / "proxy")
-    lab.spawn(*inside, program("micad"), "-t", 2, "-s", node, "--native-port", 7000, listens=node)
-    lab.spawn(
-        *inside, program("mica-proxy"), "-t", 1, "-s", proxy, "--server", "127.0.0.1:7000", listens=proxy
-    )
+def test_pipelined_writes_apply_once_and_in_order_and_a_large_value_stays_whole(lab):
+    host = Namespace(lab)
+    host.firewall(FAULTS)
+    host.serve("micad", "-t", 2, "--native-port", 7000)
+    _, connection = host.proxy("--server", "127.0.0.1:7000")
     start = time.monotonic()
 
-    with Connection(proxy) as connection:
+    with connection:
         connection.set(b"counter", b"0")
         connection.set(b"log", b"")
         pieces = [b"%d," % number for number in range(1, COMMANDS + 1)]
@@ -71,7 +50,7 @@ def test_pipelined_writes_apply_once_and_in_order_and_a_large_value_stays_whole(
             assert connection.get(b"large") == value
 
     assert time.monotonic() - start < 20
-    entries = json.loads(run(*inside, "nft", "--json", "list", "ruleset"))["nftables"]
+    entries = json.loads(host.run("nft", "--json", "list", "ruleset"))["nftables"]
     steps = [step for entry in entries for step in entry.get("rule", {}).get("expr", [])]
     lost, doubled = (step["counter"]["packets"] for step in steps if "counter" in step)
     assert lost > 10 and doubled > 10

@@ -2,6 +2,7 @@
 
 import os
 import random
+import signal
 import socket
 import subprocess
 import time
@@ -41,6 +42,11 @@ class Process:
 
     def signal(self, number: int) -> None:
         self.child.send_signal(number)
+
+    def pause(self) -> None:
+        """Returns once SIGSTOP has stopped every thread."""
+        self.signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self.pid, os.WSTOPPED)
 
     def wait(self, timeout_seconds: float = 20) -> int:
         return self.child.wait(timeout_seconds)

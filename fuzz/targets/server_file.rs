@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use mica_base::text_file::TextFile;
-use mica_native::pool::{Listing, Placement, Placer, Source, SourceError};
+use mica_native::pool::{Listing, Placement, Placer, Scheme, Source, SourceError};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Ok(file) = TextFile::decode(Path::new("servers"), input) else {
@@ -31,6 +31,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         Placement::Ketama,
         Placement::Twemproxy,
         Placement::Rendezvous,
+        Placement::Modula,
     ];
     let placement = placements[input.len() % placements.len()];
     let resolved = mica_fuzz::with_file(input, |path| {
@@ -59,9 +60,13 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     assert_eq!([names.len(), places.len()], [members.len(); 2]);
     assert!(members.iter().all(|one| one.weight > 0));
 
-    let forward = Placer::new(placement, &members);
+    let scheme = Scheme {
+        placement,
+        ..Scheme::default()
+    };
+    let forward = Placer::new(scheme, &members);
     members.reverse();
-    let backward = Placer::new(placement, &members);
+    let backward = Placer::new(scheme, &members);
     for key in input.chunks(40).take(4) {
         assert_eq!(
             forward.node_of(key) + backward.node_of(key) + 1,

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::mpsc::Sender;
 use std::time::Instant;
 
+use mica_base::counter::Histogram;
 use mica_frontend::connection::{Backend, MAX_IN_FLIGHT, Ticket};
 use mica_frontend::stream::Front;
 use mica_native::Router;
-use mica_native::pool::Member;
 use mica_protocol::control::{Cursor, DumpPage, StatsGroup};
 use mica_protocol::datagram::{Datagram, Outbox};
-use mica_protocol::{Command, Control, Executor, Reply, Request, Status};
+use mica_protocol::{Command, Control, Executor, Reply, Request, Status, Value};
 use slab::Slab;
 
 use crate::stats;
@@ -31,7 +31,8 @@ pub struct Nodes {
 
 /// Why a request was sent.
 pub enum Job {
-    Keyed(Ticket),
+    /// With the time of the turn that read it.
+    Keyed(Ticket, Instant),
     /// A page of this node's keys. `last` says that no node follows it.
     Dump {
         ticket: Ticket,
@@ -39,21 +40,20 @@ pub enum Job {
         last: bool,
     },
     /// This node's share of a gathering.
-    Share {
-        gathering: u32,
-        node: u16,
-    },
+    Share { gathering: u32, node: u16 },
 }
 
 struct Gatherings {
     front: Arc<Front>,
     open: Slab<Gathering>,
+    request_microseconds: Arc<Histogram>,
 }
 
 /// A control that every node has been sent.
 struct Gathering {
     asker: Asker,
     control: Control,
+    servers: Vec<String>,
     /// Each node's status and payload, as they come.
     answers: Vec<(Status, Vec<u8>)>,
     missing: usize,
@@ -65,16 +65,15 @@ enum Asker {
 }
 
 impl Nodes {
-    pub fn new(mut router: Router<Job>, members: &[Member], front: Arc<Front>) -> Self {
-        let now = Instant::now();
-        router.set_members(now, members);
+    pub fn new(router: Router<Job>, front: Arc<Front>) -> Self {
         Self {
             router,
             gatherings: Gatherings {
                 front,
                 open: Slab::new(),
+                request_microseconds: Arc::default(),
             },
-            now,
+            now: Instant::now(),
             queued_bytes: None,
         }
     }
@@ -85,10 +84,11 @@ impl Nodes {
 
     pub fn begin_turn(&mut self, now: Instant) {
         (self.now, self.queued_bytes) = (now, None);
+        self.router.follow_members(now);
     }
 
-    pub fn set_members(&mut self, members: &[Member]) {
-        self.router.set_members(self.now, members);
+    pub fn request_microseconds(&self) -> Arc<Histogram> {
+        Arc::clone(&self.gatherings.request_microseconds)
     }
 
     pub fn gather_stats(&mut self, group: StatsGroup, answer: Sender<Vec<u8>>) {
@@ -103,7 +103,7 @@ impl Nodes {
         mut complete: impl FnMut(Ticket, &Reply<'_>),
     ) -> bool {
         self.router.receive(self.now, datagram, |job, reply| {
-            self.gatherings.finish(job, reply, &mut complete)
+            self.gatherings.finish(self.now, job, reply, &mut complete)
         })
     }
 
@@ -114,7 +114,7 @@ impl Nodes {
         mut complete: impl FnMut(Ticket, &Reply<'_>),
     ) {
         self.router.poll(now, outbox, |job, reply| {
-            self.gatherings.finish(job, reply, &mut complete)
+            self.gatherings.finish(now, job, reply, &mut complete)
         });
     }
 
@@ -143,7 +143,9 @@ impl Nodes {
         // An empty pool is still asked once, so that its refusal ends the gathering.
         let missing = nodes.max(1);
         let answers = vec![(Status::Unavailable, Vec::new()); nodes];
+        let servers = self.router.nodes().map(|node| node.member.server.clone());
         let gathering = self.gatherings.open.insert(Gathering {
+            servers: servers.collect(),
             asker,
             control,
             answers,
@@ -204,6 +206,8 @@ impl Executor for Nodes {
 impl Backend for Nodes {
     #[inline]
     fn forward(&mut self, request: &Request<'_>, max_value_bytes: usize, ticket: Ticket) -> bool {
+        // Another thread may have acknowledged a write at a key's new place during this turn.
+        self.router.follow_members(self.now);
         let value_bytes = match request.command {
             Command::Control(control) => {
                 self.control(control, ticket);
@@ -217,8 +221,13 @@ impl Backend for Nodes {
         if self.has_its_share(node, is_large) || (is_large && !self.has_room_for(value_bytes)) {
             return false;
         }
-        self.router
-            .submit_to(self.now, node, request, max_value_bytes, Job::Keyed(ticket));
+        self.router.submit_to(
+            self.now,
+            node,
+            request,
+            max_value_bytes,
+            Job::Keyed(ticket, self.now),
+        );
         true
     }
 }
@@ -227,12 +236,17 @@ impl Gatherings {
     #[inline]
     fn finish(
         &mut self,
+        now: Instant,
         job: Job,
         reply: &Reply<'_>,
         complete: &mut impl FnMut(Ticket, &Reply<'_>),
     ) {
         match job {
-            Job::Keyed(ticket) => complete(ticket, reply),
+            Job::Keyed(ticket, read) => {
+                self.request_microseconds
+                    .record((now - read).as_micros() as u64);
+                complete(ticket, reply);
+            }
             Job::Dump { ticket, node, last } => match relay_page(reply, node, last) {
                 Ok(page) => complete(ticket, &Reply::payload(&page)),
                 Err(status) => complete(ticket, &Reply::status(status)),
@@ -263,6 +277,7 @@ impl Gatherings {
         let Gathering {
             asker,
             control,
+            servers,
             answers,
             ..
         } = self.open.remove(key);
@@ -280,7 +295,17 @@ impl Gatherings {
         };
         match (asker, overall_status(control, &statuses)) {
             (Asker::Client(ticket), Status::Ok) => complete(ticket, &Reply::payload(&payload)),
-            (Asker::Client(ticket), status) => complete(ticket, &Reply::status(status)),
+            (Asker::Client(ticket), status) => {
+                let cause = describe_failures(&servers, &answers);
+                let value = Some(Value::Whole(cause.as_bytes()));
+                complete(
+                    ticket,
+                    &Reply {
+                        value,
+                        ..Reply::status(status)
+                    },
+                );
+            }
             // The scrape may have stopped waiting.
             (Asker::Scrape(answer), _) => _ = answer.send(payload),
         }
@@ -302,6 +327,26 @@ fn overall_status(control: Control, statuses: &[Status]) -> Status {
         (None, _) if all(Status::Ok) => Status::Ok,
         _ => Status::Unknown,
     }
+}
+
+/// Names the nodes that failed, and gives the first cause that is known.
+fn describe_failures(servers: &[String], answers: &[(Status, Vec<u8>)]) -> String {
+    let nodes = servers.iter().zip(answers);
+    let failures = nodes.filter(|(_, (status, _))| *status != Status::Ok);
+    let names: Vec<_> = failures.clone().map(|(server, _)| &**server).collect();
+    let mut text = format!(
+        "failed on {} of {} nodes ({})",
+        names.len(),
+        servers.len(),
+        names.join(", ")
+    );
+    if let Some(cause) = failures
+        .map(|(_, (_, cause))| cause)
+        .find(|cause| !cause.is_empty())
+    {
+        text = format!("{text}; {}", String::from_utf8_lossy(cause));
+    }
+    text
 }
 
 /// A node's page as a page of the pool. The keys of a node that is down miss, so it has none.

@@ -4,10 +4,11 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use clap::CommandFactory;
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use mica_frontend::flags::{self, Common, CommonArgs, Stop, extended};
 use mica_frontend::listen::Host;
-use mica_native::RouterConfig;
 use mica_native::pool::Source;
+use mica_native::{OnReturn, RouterConfig};
 use mica_transport::dpdk;
 
 const EXAMPLES: &str = "\
@@ -28,6 +29,10 @@ struct Args {
     #[arg(long, value_name = "SECONDS", value_parser = node_timeout, help_heading = "Servers")]
     node_timeout: Option<Duration>,
 
+    /// What to do about old values on a node that was away, or whose keys have moved
+    #[arg(long, value_name = "POLICY", default_value = "replay", value_parser = policies(), help_heading = "Servers")]
+    on_return: OnReturn,
+
     #[command(flatten)]
     common: CommonArgs,
 
@@ -40,6 +45,7 @@ pub struct Settings {
     pub common: Common,
     pub source: Source,
     pub node_timeout: Duration,
+    pub on_return: OnReturn,
     pub dpdk: dpdk::Args,
 }
 
@@ -52,10 +58,25 @@ fn node_timeout(text: &str) -> Result<Duration, &'static str> {
         .ok_or("it must be a number of seconds from 0.2 to 60")
 }
 
+fn policies() -> impl TypedValueParser<Value = OnReturn> {
+    let values = [
+        PossibleValue::new("replay")
+            .help("Delete the keys whose writes failed, and those that moved"),
+        PossibleValue::new("flush").help("Also flush a node whenever it was down or has restarted"),
+        PossibleValue::new("keep").help("Delete nothing, so that old values can come back"),
+    ];
+    PossibleValuesParser::new(values).map(|name| match name.as_str() {
+        "flush" => OnReturn::Flush,
+        "keep" => OnReturn::Keep,
+        _ => OnReturn::Replay,
+    })
+}
+
 pub fn parse(words: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Settings, Stop> {
     let Args {
         mut source,
         node_timeout,
+        on_return,
         common,
         dpdk,
     } = flags::parse(Args::command(), words)?;
@@ -64,6 +85,7 @@ pub fn parse(words: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Set
             "name the nodes with --server, --server-file or --server-dns",
         ));
     }
+    source.check().map_err(Stop::refusal)?;
     // A daemon leaves its directory before the file is read again.
     source.file = source
         .file
@@ -80,6 +102,7 @@ pub fn parse(words: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Set
         common,
         source,
         node_timeout: node_timeout.unwrap_or(RouterConfig::DEFAULT_PATIENCE),
+        on_return,
         dpdk,
     })
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use mica_frontend::metrics::{Collector, Scrape};
 use mica_frontend::stream::Front;
-use mica_native::NodeCounters;
+use mica_native::{Membership, NodeCounters};
 use mica_protocol::control::StatsGroup;
 use mica_transport::dpdk::Dpdk;
 use mica_transport::udp;
@@ -26,6 +26,7 @@ pub enum Link {
 pub struct Metrics {
     pub front: Arc<Front>,
     pub mailboxes: Vec<Mailbox>,
+    pub membership: Arc<Membership>,
     pub link: Arc<Link>,
 }
 
@@ -55,6 +56,19 @@ impl Collector for Metrics {
         for (name, counters) in nodes {
             scrape.node(name, &counters);
         }
+
+        for (member, stale) in self.membership.nodes() {
+            scrape.stale_copies(&member.server, &stale);
+        }
+        let help = "Times that the members or their addresses have changed.";
+        let changes = self.membership.changes();
+        scrape.counter("mica_proxy_pool_changes_total", help, &[], changes);
+        let help = "From reading a request for a key to having its answer, or its failure.";
+        let cores: Vec<_> = reports
+            .iter()
+            .map(|report| &*report.request_microseconds)
+            .collect();
+        scrape.histogram_of_cores("mica_proxy_request_duration_seconds", help, &cores, 1e6);
 
         match &*self.link {
             Link::Dpdk(dpdk) => scrape.dpdk(dpdk),

@@ -3,12 +3,13 @@
 use std::io;
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 use mica_frontend::metrics::Exporter;
 use mica_frontend::process::{Annotate, Process, cores};
 use mica_frontend::stream::{Front, Role};
 use mica_native::pool::Follower;
-use mica_native::{Router, RouterConfig};
+use mica_native::{Membership, Router, RouterConfig};
 use mica_transport::udp::Udp;
 use mica_transport::{Transport, dpdk};
 
@@ -21,6 +22,7 @@ use crate::worker::{Errand, Mailbox, Worker};
 pub struct Proxy {
     front: Arc<Front>,
     follower: Follower,
+    membership: Arc<Membership>,
     mailboxes: Vec<Mailbox>,
     threads: Vec<JoinHandle<()>>,
     link: Arc<Link>,
@@ -33,6 +35,7 @@ impl Proxy {
             common,
             source,
             node_timeout,
+            on_return,
             dpdk,
         } = settings;
         common.notices.log();
@@ -46,19 +49,21 @@ impl Proxy {
         let (mailboxes, errands): (Vec<_>, Vec<_>) = (0..common.threads)
             .map(|core| Mailbox::new(front.doorbell(core)))
             .unzip();
-        let placement = source.placement;
-        let told = mailboxes.clone();
+        let membership = Membership::new(source.scheme(), on_return);
+        let (changed, told) = (Arc::clone(&membership), mailboxes.clone());
         let (follower, members) = Follower::start(source, move |members| {
-            told.iter()
-                .for_each(|mailbox| mailbox.post(Errand::Members(members.to_vec())));
+            changed.set_members(Instant::now(), members);
+            told.iter().for_each(Mailbox::wake);
         })
         .map_err(io::Error::other)?;
+        membership.set_members(Instant::now(), &members);
         process.drop_privileges()?;
 
         let link = Arc::new(link);
         let mut proxy = Self {
             front,
             follower,
+            membership,
             mailboxes,
             threads: Vec::new(),
             link,
@@ -67,10 +72,13 @@ impl Proxy {
         let workers = parts.map(|(core, ((streams, transport), errands))| {
             let config = RouterConfig {
                 patience: node_timeout,
-                ..RouterConfig::new(placement, transport.max_payload_bytes())
+                buffer_datagrams: transport.buffer_datagrams(),
+                leads: core == 0,
+                ..RouterConfig::new(transport.max_payload_bytes())
             };
-            let nodes = Nodes::new(Router::new(config), &members, Arc::clone(&proxy.front));
-            Worker::new(core, streams, transport, nodes, errands)
+            let router = Router::new(Instant::now(), config, Arc::clone(&proxy.membership));
+            let nodes = Nodes::new(router, Arc::clone(&proxy.front));
+            Worker::new(streams, transport, nodes, errands)
         });
         cores::start(workers, &mut proxy.threads)?;
 
@@ -78,6 +86,7 @@ impl Proxy {
             let metrics = Metrics {
                 front: Arc::clone(&proxy.front),
                 mailboxes: proxy.mailboxes.clone(),
+                membership: Arc::clone(&proxy.membership),
                 link: Arc::clone(&proxy.link),
             };
             endpoint.serve("mica-proxy", metrics)?;
@@ -108,6 +117,12 @@ impl Drop for Proxy {
             .for_each(|mailbox| mailbox.post(Errand::Stop));
         for thread in self.threads.drain(..) {
             thread.join().expect("a panic ends the process");
+        }
+        for (member, stale) in self.membership.nodes() {
+            if stale.needs_repair() {
+                let server = member.server;
+                log::warn!("stopping while node {server} may hold old values; flush it");
+            }
         }
         if let Link::Dpdk(dpdk) = &*self.link {
             dpdk.stop();

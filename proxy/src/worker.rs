@@ -1,16 +1,14 @@
 //! One thread's loop. All the requests that a turn reads, from any connection, share datagrams.
 
-use std::collections::HashMap;
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
+use mica_base::counter::Histogram;
 use mica_frontend::process::cores;
 use mica_frontend::stream::{Doorbell, Streams};
-use mica_native::pool::Member;
-use mica_native::{Health, NodeCounters};
+use mica_native::NodeCounters;
 use mica_protocol::control::StatsGroup;
 use mica_protocol::datagram::Outbox;
 use mica_transport::Transport;
@@ -20,12 +18,8 @@ use crate::backend::Nodes;
 /// How often a thread that polls DPDK spends a system call on its clients' sockets.
 const KERNEL_POLL_INTERVAL: Duration = Duration::from_micros(20);
 
-/// How often the first thread looks for changes of health to log.
-const HEALTH_INTERVAL: Duration = Duration::from_millis(50);
-
 /// What other threads ask of a worker.
 pub enum Errand {
-    Members(Vec<Member>),
     /// Send the lines that a client's `stats` would get.
     Stats(StatsGroup, Sender<Vec<u8>>),
     Report(Sender<Report>),
@@ -37,6 +31,7 @@ pub struct Report {
     pub nodes: Vec<(String, Arc<NodeCounters>)>,
     /// Datagrams that were malformed, or for no current channel or probe.
     pub strays: u64,
+    pub request_microseconds: Arc<Histogram>,
 }
 
 #[derive(Clone)]
@@ -57,6 +52,10 @@ impl Mailbox {
         )
     }
 
+    pub fn wake(&self) {
+        self.doorbell.ring();
+    }
+
     /// Does nothing once the worker has stopped.
     pub fn post(&self, errand: Errand) {
         if self.errands.send(errand).is_ok() {
@@ -72,22 +71,15 @@ pub struct Worker {
     errands: Receiver<Errand>,
     outbox: Outbox,
     strays: u64,
-    /// Only the first thread has one: the others would say the same.
-    health_log: Option<HealthLog>,
 }
 
 impl Worker {
     pub fn new(
-        core: usize,
         streams: Streams,
         transport: Box<dyn Transport>,
         nodes: Nodes,
         errands: Receiver<Errand>,
     ) -> Self {
-        let health_log = (core == 0).then(|| HealthLog {
-            next_look: Instant::now(),
-            known: HashMap::new(),
-        });
         Self {
             streams,
             transport,
@@ -95,7 +87,6 @@ impl Worker {
             errands,
             outbox: Outbox::default(),
             strays: 0,
-            health_log,
         }
     }
 }
@@ -153,9 +144,6 @@ impl Worker {
         nodes.poll(now, outbox, |ticket, reply| streams.complete(ticket, reply));
         transport.send(outbox);
 
-        if let Some(log) = &mut self.health_log {
-            log.look(now, nodes);
-        }
         let timeouts = [
             more_datagrams.then_some(Duration::ZERO),
             nodes
@@ -171,7 +159,6 @@ impl Worker {
     fn run_errands(&mut self) -> bool {
         for errand in self.errands.try_iter() {
             match errand {
-                Errand::Members(members) => self.nodes.set_members(&members),
                 Errand::Stats(group, answer) => self.nodes.gather_stats(group, answer),
                 Errand::Report(answer) => {
                     let nodes = self.nodes.router().nodes();
@@ -181,38 +168,12 @@ impl Worker {
                     let _ = answer.send(Report {
                         nodes: nodes.collect(),
                         strays: self.strays,
+                        request_microseconds: self.nodes.request_microseconds(),
                     });
                 }
                 Errand::Stop => return false,
             }
         }
         true
-    }
-}
-
-struct HealthLog {
-    next_look: Instant,
-    known: HashMap<SocketAddr, Health>,
-}
-
-impl HealthLog {
-    fn look(&mut self, now: Instant, nodes: &Nodes) {
-        if now < self.next_look {
-            return;
-        }
-        self.next_look = now + HEALTH_INTERVAL;
-        let before = std::mem::take(&mut self.known);
-        for node in nodes.router().nodes() {
-            let (address, server) = (node.member.address, &node.member.server);
-            self.known.insert(address, node.health);
-            match (node.health, node.directory) {
-                (health, _) if before.get(&address) == Some(&health) => {}
-                (Health::Down, _) => log::warn!("node {server} does not answer; its keys miss"),
-                (_, Some(directory)) => {
-                    log::info!("node {server} is up; cores: {}", directory.cores)
-                }
-                (_, None) => {}
-            }
-        }
     }
 }

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use clap::value_parser;
 use mica_base::counter::Counter;
-use mica_native::pool::{Member, Placement};
-use mica_native::{NodeCounters, Router, RouterConfig, Steering};
+use mica_native::pool::{Member, Scheme};
+use mica_native::{Membership, NodeCounters, OnReturn, Router, RouterConfig, Steering};
 use mica_protocol::datagram::Outbox;
 use mica_protocol::{Command, Reply, Request, Status, Store, Value};
 use mica_transport::udp::Udp;
@@ -55,7 +55,7 @@ pub enum CoreChoice {
     AnyCore,
 }
 
-pub fn run(args: &Args, placement: Placement, members: &[Member]) -> Result<Report, Error> {
+pub fn run(args: &Args, scheme: Scheme, members: &[Member]) -> Result<Report, Error> {
     let threads = args.load.threads.into();
     let keys = args.load.key_maker()?;
     let (_ports, transports) = if args.dpdk.requested() {
@@ -65,7 +65,7 @@ pub fn run(args: &Args, placement: Placement, members: &[Member]) -> Result<Repo
         let open = |_| Udp::client().map(|udp| Box::new(udp) as Box<dyn Transport>);
         (None, (0..threads).map(open).collect::<Result<_, _>>()?)
     };
-    let start = |transport| Generator::new(args, &keys, transport, placement, members);
+    let start = |transport| Generator::new(args, &keys, transport, scheme, members);
     let generators: Result<Vec<_>, _> = transports.into_iter().map(start).collect();
     let mut generators = generators?;
 
@@ -112,7 +112,7 @@ impl Generator {
         args: &Args,
         keys: &Keys,
         transport: Box<dyn Transport>,
-        placement: Placement,
+        scheme: Scheme,
         members: &[Member],
     ) -> Result<Self, Error> {
         let mut poll = None;
@@ -123,7 +123,8 @@ impl Generator {
                 .register(source, token, Interest::READABLE)?;
         }
 
-        let mut config = RouterConfig::new(placement, transport.max_payload_bytes());
+        let mut config = RouterConfig::new(transport.max_payload_bytes());
+        config.buffer_datagrams = transport.buffer_datagrams();
         config.one_request_per_datagram = args.one_per_packet;
         // The default window suits full datagrams in a socket's buffer.
         if args.one_per_packet || poll.is_none() {
@@ -134,7 +135,11 @@ impl Generator {
             CoreChoice::SpreadReads => Steering::SpreadReads,
             CoreChoice::AnyCore => Steering::AnyCore,
         };
-        let mut router = Router::new(config);
+        let mut router = Router::new(
+            Instant::now(),
+            config,
+            Membership::new(scheme, OnReturn::Keep),
+        );
         router.set_members(Instant::now(), members);
 
         let value_bytes = args.load.value_bytes as usize;

@@ -41,7 +41,7 @@ pub fn run(common: &Common, bench: &Bench, out: &mut dyn Write) -> Result<(), Fa
         Bench::Tcp(args) => tcp::run(args, common.only_server()?),
         Bench::Native(args) => {
             let source = common.source()?;
-            native::run(args, source.placement, &source.resolve()?)
+            native::run(args, source.scheme(), &source.resolve()?)
         }
     };
     let report = report.map_err(|error| Failure::Other(error.to_string()))?;

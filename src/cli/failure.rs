@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use mica_native::pool::SourceError;
 
-use crate::Error;
+use crate::{Error, NodeHealth};
 
 #[derive(Debug)]
 pub enum Failure {
@@ -21,27 +21,57 @@ pub enum Failure {
 
 impl Failure {
     pub fn report(self) -> ExitCode {
-        let (code, message) = match self {
-            Self::OutputClosed => return ExitCode::SUCCESS,
-            Self::No(message) => (1, message),
-            Self::Usage(message) => (2, message),
-            Self::Unreachable(message) => (3, message),
-            Self::UnknownOutcome(message) => (4, message),
-            Self::Other(message) => (5, message),
-        };
-        let _ = writeln!(io::stderr(), "mica: {message}");
+        let code = self.code();
+        if let Self::No(message)
+        | Self::Usage(message)
+        | Self::Unreachable(message)
+        | Self::UnknownOutcome(message)
+        | Self::Other(message) = self
+        {
+            let _ = writeln!(io::stderr(), "mica: {message}");
+        }
         ExitCode::from(code)
     }
 
-    /// The failure of a command, with what it was about in front.
-    pub fn about(subject: &str, error: &Error) -> Self {
+    fn code(&self) -> u8 {
+        match self {
+            Self::OutputClosed => 0,
+            Self::No(_) => 1,
+            Self::Usage(_) => 2,
+            Self::Unreachable(_) => 3,
+            Self::UnknownOutcome(_) => 4,
+            Self::Other(_) => 5,
+        }
+    }
+
+    /// Reports all but the worst, as the exit codes rank them, which it returns.
+    pub fn of_all(failures: impl IntoIterator<Item = Self>) -> Result<(), Self> {
+        let mut failures: Vec<_> = failures.into_iter().collect();
+        failures.sort_by_key(Self::code);
+        let Some(worst) = failures.pop() else {
+            return Ok(());
+        };
+        failures
+            .into_iter()
+            .for_each(|failure| _ = failure.report());
+        Err(worst)
+    }
+
+    /// The failure of a command for `node`, with what it was about in front.
+    pub fn about(subject: &str, error: &Error, node: Option<NodeHealth>) -> Self {
         let message = format!("{subject}{error}");
+        let cause = match node {
+            Some(NodeHealth {
+                problem: Some(problem),
+                ..
+            }) => format!(": {problem}"),
+            Some(node) => format!(": {} answers probes; is it overloaded?", node.server),
+            None => String::new(),
+        };
         match error {
             Error::Setup(_) | Error::InvalidKey => Self::Usage(message),
-            Error::Unavailable | Error::Timeout => Self::Unreachable(format!(
-                "{message}; is micad running with this --native-port?"
-            )),
-            Error::UnknownOutcome => Self::UnknownOutcome(message),
+            Error::Unavailable | Error::Timeout => Self::Unreachable(message + &cause),
+            Error::UnknownOutcome => Self::UnknownOutcome(message + &cause),
             _ => Self::Other(message),
         }
     }
@@ -49,7 +79,7 @@ impl Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self::about("", &error)
+        Self::about("", &error, None)
     }
 }
 

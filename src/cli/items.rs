@@ -1,12 +1,13 @@
 //! `mica get`, `set` and `delete`.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::time::Duration;
 
 use super::{Common, Failure, json_bytes, printable};
-use crate::{CasOutcome, Expiry, Value};
+use crate::{CasOutcome, Client, Error, Expiry, Value};
 
 /// The most that any server's `-I` allows.
 const MAX_VALUE_BYTES: u64 = 1 << 30;
@@ -41,10 +42,27 @@ pub struct Set {
     cas: Option<u64>,
 }
 
+/// Prints what the nodes that are up have, and then fails if any key's node is not.
 pub fn get(common: &Common, keys: &[OsString], out: &mut dyn Write) -> Result<(), Failure> {
-    let names = keys.iter().map(|key| key.as_bytes());
-    let items = common.client()?.get_many(names).wait()?;
-    for (key, item) in keys.iter().zip(&items) {
+    let client = common.client()?;
+    let reads: Vec<_> =
+        client.batch(|batch| keys.iter().map(|key| batch.get(key.as_bytes())).collect());
+    let reads: Vec<_> = reads.into_iter().map(|read| read.wait()).collect();
+    if reads.contains(&Err(Error::InvalidKey)) {
+        return Err(Error::InvalidKey.into());
+    }
+    let mut failed = BTreeMap::new();
+    for (key, read) in keys.iter().zip(&reads) {
+        let item = match read {
+            Ok(item) => item,
+            Err(error) => {
+                let node = client.node_of(key.as_bytes());
+                let server = node.as_ref().map(|node| node.server.clone());
+                let (_, _, names) = failed.entry(server).or_insert((error, node, Vec::new()));
+                names.push(printable(key.as_bytes(), false));
+                continue;
+            }
+        };
         match item {
             _ if common.json => {
                 let mut object = item.as_ref().map_or_else(Default::default, |item| {
@@ -69,7 +87,11 @@ pub fn get(common: &Common, keys: &[OsString], out: &mut dyn Write) -> Result<()
             None => {}
         }
     }
-    all_found(keys, items.iter().map(Option::is_some))
+    let missing = all_found(keys, reads.iter().map(|read| *read != Ok(None))).err();
+    let failures = failed
+        .into_values()
+        .map(|(error, node, names)| Failure::about(&format!("{}: ", names.join(" ")), error, node));
+    Failure::of_all(failures.chain(missing))
 }
 
 pub fn set(common: &Common, set: Set, out: &mut dyn Write) -> Result<(), Failure> {
@@ -84,18 +106,23 @@ pub fn set(common: &Common, set: Set, out: &mut dyn Write) -> Result<(), Failure
     });
 
     let key = set.key.as_bytes();
+    let failure = |error| failure_for(&client, key, &error);
     let refusal = if let Some(cas) = set.cas {
-        match client.compare_and_swap(key, value, cas).wait()? {
+        match client
+            .compare_and_swap(key, value, cas)
+            .wait()
+            .map_err(failure)?
+        {
             CasOutcome::Stored => None,
             CasOutcome::Changed => Some("the item has changed"),
             CasOutcome::NotFound => Some("the key has no item"),
         }
     } else if set.add {
-        (!client.add(key, value).wait()?).then_some("the key has an item")
+        (!client.add(key, value).wait().map_err(failure)?).then_some("the key has an item")
     } else if set.replace {
-        (!client.replace(key, value).wait()?).then_some("the key has no item")
+        (!client.replace(key, value).wait().map_err(failure)?).then_some("the key has no item")
     } else {
-        client.set(key, value).wait()?;
+        client.set(key, value).wait().map_err(failure)?;
         None
     };
     if common.json {
@@ -109,15 +136,19 @@ pub fn delete(common: &Common, keys: &[OsString], out: &mut dyn Write) -> Result
     let mut found = Vec::new();
     // One at a time, so that a failure leaves a plain state: the keys before it are gone.
     for key in keys {
-        let subject = format!("{}: ", printable(key.as_bytes(), false));
         let deleted = client.delete(key.as_bytes()).wait();
-        let deleted = deleted.map_err(|error| Failure::about(&subject, &error))?;
+        let deleted = deleted.map_err(|error| failure_for(&client, key.as_bytes(), &error))?;
         if common.json {
             print_change(key, "deleted", deleted, out)?;
         }
         found.push(deleted);
     }
     all_found(keys, found.into_iter())
+}
+
+fn failure_for(client: &Client, key: &[u8], error: &Error) -> Failure {
+    let subject = format!("{}: ", printable(key, false));
+    Failure::about(&subject, error, client.node_of(key))
 }
 
 fn all_found(keys: &[OsString], found: impl Iterator<Item = bool>) -> Result<(), Failure> {

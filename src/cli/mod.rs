@@ -15,8 +15,8 @@ use std::time::Duration;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use mica_frontend::manual;
-use mica_native::RouterConfig;
 use mica_native::pool::Source;
+use mica_native::{OnReturn, RouterConfig};
 
 use failure::Failure;
 
@@ -157,7 +157,10 @@ impl Common {
         if !flags.is_empty() {
             flags.resolve()?;
         }
-        let mut builder = Client::builder().source(self.source.clone());
+        // A tool that someone watches must not delete what nobody asked it to.
+        let mut builder = Client::builder()
+            .source(self.source.clone())
+            .on_return(OnReturn::Keep);
         if let Some(timeout) = self.timeout {
             let patience = timeout.clamp(
                 RouterConfig::DEFAULT_PATIENCE,

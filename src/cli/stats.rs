@@ -5,7 +5,7 @@ use std::io::Write;
 use serde_json::{Value, json};
 
 use super::{Common, Failure, printable};
-use crate::{NodeStats, StatsGroup};
+use crate::{Client, NodeStats, StatsGroup};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -38,7 +38,8 @@ pub fn run(common: &Common, args: &Args, out: &mut dyn Write) -> Result<(), Fail
         Group::Cores => StatsGroup::Cores,
         Group::Hotkeys => StatsGroup::HotKeys,
     };
-    let nodes = common.client()?.stats(group).wait()?;
+    let client = common.client()?;
+    let nodes = client.stats(group).wait()?;
     for node in &nodes {
         if common.json {
             writeln!(out, "{}", to_json(node))?;
@@ -58,12 +59,14 @@ pub fn run(common: &Common, args: &Args, out: &mut dyn Write) -> Result<(), Fail
             writeln!(out, "{name:width$}  {value}")?;
         }
     }
-    nodes.iter().find_map(failure).map_or(Ok(()), Err)
+    Failure::of_all(nodes.iter().filter_map(|node| failure(&client, node)))
 }
 
-pub fn failure(node: &NodeStats) -> Option<Failure> {
+pub fn failure(client: &Client, node: &NodeStats) -> Option<Failure> {
     let error = node.stats.as_ref().err()?;
-    Some(Failure::about(&format!("{}: ", node.server), error))
+    let mut nodes = client.nodes().into_iter();
+    let health = nodes.find(|health| health.address == node.address);
+    Some(Failure::about(&format!("{}: ", node.server), error, health))
 }
 
 fn to_json(node: &NodeStats) -> Value {

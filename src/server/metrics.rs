@@ -3,7 +3,7 @@
 use std::sync::Weak;
 
 use mica_base::counter::Histogram;
-use mica_frontend::metrics::{Collector, Labels, Scrape};
+use mica_frontend::metrics::{Collector, Labels, Scrape, by_powers_of_two};
 use mica_protocol::control::StatsGroup;
 
 use super::counters::CoreCounters;
@@ -94,11 +94,8 @@ fn cores(scrape: &mut Scrape, shared: &Shared) {
     }
 
     let mut histogram = |name, help, of: fn(&CoreCounters) -> &Histogram, per_unit: f64| {
-        let all = || shared.counters.iter().map(|core| of(core));
-        let bucket = |index: usize| all().map(|one| one.buckets[index].get()).sum();
-        let counts = (0..Histogram::default().buckets.len()).map(bucket);
-        let sum = all().map(|one| one.sum.get()).sum::<u64>() as f64 / per_unit;
-        scrape.histogram(name, help, &[], by_powers_of_two(counts, per_unit), sum);
+        let cores: Vec<_> = shared.counters.iter().map(|core| of(core)).collect();
+        scrape.histogram_of_cores(name, help, &cores, per_unit);
     };
     let help = "How many requests each burst ran.";
     histogram(
@@ -114,14 +111,4 @@ fn cores(scrape: &mut Scrape, shared: &Shared) {
         |core| &core.burst_microseconds,
         1e6,
     );
-}
-
-/// Gives the counts the bounds 1, 2, 4 and so on, over `per_unit`. The last has no bound.
-fn by_powers_of_two(counts: impl IntoIterator<Item = u64>, per_unit: f64) -> Vec<(f64, u64)> {
-    let bounds = (0..).map(|power| 2f64.powi(power) / per_unit);
-    let mut buckets: Vec<_> = bounds.zip(counts).collect();
-    if let Some((bound, _)) = buckets.last_mut() {
-        *bound = f64::INFINITY;
-    }
-    buckets
 }

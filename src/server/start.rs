@@ -228,16 +228,17 @@ fn native_servers(settings: &Settings, engine: &Engine, ports: &Ports) -> Vec<mi
         owners,
         config.max_item_bytes,
     );
-    let server = |max_payload_bytes| {
+    let server = |max_payload_bytes, buffer_datagrams| {
         let config = ServerConfig::new(directory.clone(), port, max_payload_bytes);
         mica_native::Server::new(ServerConfig {
             allow: settings.udp_allow.clone(),
+            buffer_datagrams,
             ..config
         })
     };
     ports
         .transports
         .iter()
-        .map(|transport| server(transport.max_payload_bytes()))
+        .map(|transport| server(transport.max_payload_bytes(), transport.buffer_datagrams()))
         .collect()
 }

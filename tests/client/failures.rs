@@ -2,9 +2,9 @@ use std::fs;
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use mica::{Client, Error, StatsGroup};
+use mica::{Client, Error, OnReturn, StatsGroup};
 
-use crate::{builder, connect, eventually, start, value_of};
+use crate::{PATIENCE, builder, connect, eventually, start, value_of};
 
 #[test]
 fn bad_settings_are_refused_with_their_cause() {
@@ -165,5 +165,49 @@ fn many_clients_move_large_values_through_one_core_without_a_failure() {
     let reads = each().map(|(key, client)| (key, client.get([key])));
     for (key, read) in reads.collect::<Vec<_>>() {
         assert!(read.wait().unwrap().unwrap().value == value(key));
+    }
+}
+
+#[test]
+fn a_program_can_ask_why_a_key_misses_and_wait_for_a_node() {
+    let (server, address) = start(&[]);
+    drop(server);
+    let client = builder().server(address).build().unwrap();
+    assert_eq!(client.get("key").wait(), Ok(None));
+    let node = client.node_of("key").unwrap();
+    assert!(!node.is_up() && client.nodes() == [node.clone()]);
+    let problem = node.problem.unwrap();
+    assert!(problem.contains(&address.to_string()) && problem.contains("is micad running"));
+    assert_eq!(
+        client.wait_until_up(Duration::ZERO).wait(),
+        Err(Error::NoNodeUp(problem))
+    );
+
+    let up = client.wait_until_up(PATIENCE);
+    let _back = start(&["--native-port", &address.port().to_string()]);
+    up.wait().unwrap();
+    assert!(client.nodes()[0].is_up());
+}
+
+#[test]
+fn no_value_comes_back_when_a_node_joins_and_leaves_unless_asked_to() {
+    for (on_return, comes_back) in [(OnReturn::Replay, false), (OnReturn::Keep, true)] {
+        let nodes = [start(&[]), start(&[])];
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, nodes[0].1.to_string()).unwrap();
+        let pool = builder().server_file(file.path()).node_timeout(PATIENCE);
+        let client = pool.on_return(on_return).build().unwrap();
+        let keys: Vec<_> = (0..100).map(|number| format!("key{number}")).collect();
+        keys.iter()
+            .for_each(|key| client.set(key, "old").wait().unwrap());
+
+        fs::write(&file, format!("{}\n{}", nodes[0].1, nodes[1].1)).unwrap();
+        eventually(|| client.nodes().len() == 2);
+        keys.iter()
+            .for_each(|key| _ = client.delete(key).wait().unwrap());
+        fs::write(&file, nodes[0].1.to_string()).unwrap();
+        client.reload().unwrap();
+        let items = client.get_many(&keys).wait().unwrap();
+        assert_eq!(items.iter().any(Option::is_some), comes_back);
     }
 }

@@ -132,3 +132,30 @@ fn a_closed_output_neither_stops_a_delete_nor_hides_a_miss() {
     );
     assert_eq!(client.get("last").wait(), Ok(None));
 }
+
+#[test]
+fn with_one_node_down_the_others_answers_are_printed_and_it_is_named() {
+    let ((_server, address), silent) = (start(&[]), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let silent = silent.local_addr().unwrap();
+    let direct = builder().server(address).build().unwrap();
+    let pool = builder().server(address).server(silent).build().unwrap();
+    let keys = || (0..).map(|number| format!("key{number}"));
+    let [kept, lost] = [address, silent].map(|node| {
+        keys()
+            .find(|key| pool.node_of(key).unwrap().address == node)
+            .unwrap()
+    });
+    direct.set(&kept, "x").wait().unwrap();
+
+    let on = |words: String| format!("--server {address} --server {silent} {words}");
+    let get = on(format!("get {lost} {kept}"));
+    assert_eq!(mica(&get, b"").stdout, b"x\n");
+    for words in [
+        get,
+        on(format!("set {lost} y")),
+        on(format!("delete {lost}")),
+        on("stats".into()),
+    ] {
+        assert_fails(&words, 3, &format!("{silent} does not answer on UDP port"));
+    }
+}

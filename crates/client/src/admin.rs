@@ -94,9 +94,9 @@ impl Client {
 
     /// Drops every item on every node, at once if `delay` is zero, or else all that is stored by the
     /// time that it has passed. It runs after the commands called before it, and before later ones.
-    /// The exception is a write that ended in [`Error::UnknownOutcome`], which may still land after it.
     ///
-    /// If only some of the nodes flushed, the result is [`Error::UnknownOutcome`].
+    /// If only some of the nodes flushed, the result is [`Error::UnknownOutcome`], and
+    /// [`nodes`](Self::nodes) says which are down. Those are flushed when they return.
     pub fn flush_all(&self, delay: Duration) -> Pending<()> {
         self.tell_every_node(Control::Flush(match delay {
             Duration::ZERO => protocol::Expiry::Never,
@@ -123,7 +123,7 @@ impl Client {
         let client = self.clone();
         Pending::new(async move {
             let mut keys = Vec::new();
-            for node in client.nodes()? {
+            for node in client.members()? {
                 let mut next = Some(Cursor::default());
                 while let Some(cursor) = next {
                     let answer = client.ask(node.address, Control::Dump(cursor)).await?;
@@ -157,7 +157,7 @@ impl Client {
     fn ask_every_node(&self, control: Control) -> Pending<Vec<(Member, Result<Answer, Error>)>> {
         let ask = |node: Member| (self.ask(node.address, control), node);
         let asked = self
-            .nodes()
+            .members()
             .map(|nodes| nodes.into_iter().map(ask).collect::<Vec<_>>());
         Pending::new(async move {
             let mut answers = Vec::new();
@@ -173,7 +173,7 @@ impl Client {
         Pending::new(queue.push(Target::Node(node), command, Vec::new(), self.batching))
     }
 
-    fn nodes(&self) -> Result<Vec<Member>, Error> {
+    fn members(&self) -> Result<Vec<Member>, Error> {
         let members = self.shared.queue.members();
         if members.is_empty() {
             return Err(Error::Unavailable);

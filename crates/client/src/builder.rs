@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mica_native::RouterConfig;
-use mica_native::pool::{Follower, Listing, Member, Placement, Source};
+use mica_native::pool::{Follower, HashFunction, Listing, Member, Placement, Source};
+use mica_native::{OnReturn, RouterConfig};
 
 use super::{Client, Error, Shared, driver};
 
 /// Longer than any caller waits, and short enough to add to an instant.
-const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+pub const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// The settings of a [`Client`]. The three ways of naming servers may be mixed.
 ///
@@ -38,6 +38,7 @@ pub struct Builder {
     mistake: Option<String>,
     timeout: Duration,
     node_timeout: Duration,
+    on_return: OnReturn,
     report_down_nodes: bool,
 }
 
@@ -58,8 +59,8 @@ impl Builder {
     }
 
     /// Adds the nodes in a text file, one a line, each written as for [`server`](Self::server).
-    /// A `#` begins a comment. [`Client::reload`] reads it again. There is one file: a second call
-    /// replaces the first.
+    /// A `#` begins a comment. A change to it is followed within two seconds, or at once by
+    /// [`Client::reload`]. There is one file: a second call replaces the first.
     pub fn server_file(mut self, path: impl Into<PathBuf>) -> Self {
         self.source.file = Some(path.into());
         self
@@ -76,6 +77,26 @@ impl Builder {
     /// How keys are spread over the nodes. The default is [`Placement::Ketama`].
     pub fn placement(mut self, placement: Placement) -> Self {
         self.source.placement = placement;
+        self
+    }
+
+    /// How keys are hashed, in place of the placement's own way. [`Placement::Rendezvous`] takes none.
+    pub fn hash(mut self, hash: HashFunction) -> Self {
+        self.source.hash = Some(hash);
+        self
+    }
+
+    /// Places a key by what it has between the first `open` and the next `close`, if anything, as
+    /// twemproxy's `hash_tag` does.
+    pub fn hash_tag(mut self, open: u8, close: u8) -> Self {
+        self.source.hash_tag = Some([open, close]);
+        self
+    }
+
+    /// What is done about old values on a node that was away, or whose keys have moved. The default
+    /// is [`OnReturn::Replay`]. What is left to do is lost with the client's last clone.
+    pub fn on_return(mut self, on_return: OnReturn) -> Self {
+        self.on_return = on_return;
         self
     }
 
@@ -110,7 +131,7 @@ impl Builder {
     /// the file cannot be read, a timeout is out of range, or the system refuses a socket or a thread.
     /// One unknown host among others is a node that is down until it has an address, and a pool with
     /// a [`server_dns`](Self::server_dns) name starts even if every lookup fails.
-    pub fn build(self) -> Result<Client, Error> {
+    pub fn build(mut self) -> Result<Client, Error> {
         if let Some(mistake) = self.mistake {
             return Err(Error::Setup(mistake));
         }
@@ -122,10 +143,17 @@ impl Builder {
                 "the node timeout must be from 200 ms to a minute",
             ));
         }
+        // The file is read again and again, and the program may change its directory.
+        let file = self.source.file.map(std::path::absolute);
+        self.source.file = file.transpose().map_err(Error::setup)?;
         let may_start_empty = !self.source.dns.is_empty();
-        let (queue, driver) =
-            driver::prepare(self.source.placement, self.timeout, self.node_timeout)
-                .map_err(Error::setup)?;
+        let (queue, driver) = driver::prepare(
+            self.source.scheme(),
+            self.on_return,
+            self.timeout,
+            self.node_timeout,
+        )
+        .map_err(Error::setup)?;
         let changes = Arc::clone(&queue);
         let (follower, members) =
             Follower::start(self.source, move |members| changes.set_members(members))
@@ -169,6 +197,7 @@ impl Default for Builder {
             mistake: None,
             timeout: Duration::from_secs(2),
             node_timeout: RouterConfig::DEFAULT_PATIENCE,
+            on_return: OnReturn::default(),
             report_down_nodes: false,
         }
     }

@@ -6,8 +6,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mica_native::pool::{Member, Placement};
-use mica_native::{Router, RouterConfig, Steering};
+use mica_native::pool::{Member, Scheme};
+use mica_native::{Membership, OnReturn, Router, RouterConfig, Steering};
 use mica_protocol::datagram::Outbox;
 use mica_protocol::{Command, Reply};
 use mica_transport::Transport;
@@ -17,7 +17,7 @@ use mio::{Events, Interest, Poll, Token, Waker};
 
 use super::Error;
 use super::order::{Claim, Order};
-use super::queue::{Answer, Call, Caller, Job, Queue, Target};
+use super::queue::{Answer, Call, Caller, Job, Queue, Target, Watcher};
 
 /// Every other token is a socket's descriptor.
 const WAKER: Token = Token(usize::MAX);
@@ -32,6 +32,9 @@ pub struct Driver {
     router: Router<Ticket>,
     members: Arc<[Member]>,
     jobs: VecDeque<Job>,
+    watchers: Vec<Watcher>,
+    /// The router's count of them when the queue was last told of the nodes' health.
+    health_changes: u64,
     /// The flights that wait for room at a member, by its index.
     backlogs: BTreeMap<usize, VecDeque<(u64, Call)>>,
     ledger: Ledger,
@@ -69,7 +72,8 @@ struct Flight {
 }
 
 pub fn prepare(
-    placement: Placement,
+    scheme: Scheme,
+    on_return: OnReturn,
     timeout: Duration,
     patience: Duration,
 ) -> io::Result<(Arc<Queue>, Driver)> {
@@ -79,17 +83,25 @@ pub fn prepare(
         poll.registry()
             .register(source, token, Interest::READABLE)?;
     }
-    let queue = Arc::new(Queue::new(Waker::new(poll.registry(), WAKER)?, timeout));
+    let queue = Arc::new(Queue::new(
+        Waker::new(poll.registry(), WAKER)?,
+        scheme,
+        timeout,
+    ));
+    let config = RouterConfig {
+        patience,
+        buffer_datagrams: udp.buffer_datagrams(),
+        ..RouterConfig::new(udp.max_payload_bytes())
+    };
     let driver = Driver {
         queue: Arc::clone(&queue),
         poll,
-        router: Router::new(RouterConfig {
-            patience,
-            ..RouterConfig::new(placement, udp.max_payload_bytes())
-        }),
+        router: Router::new(Instant::now(), config, Membership::new(scheme, on_return)),
         udp,
         members: Arc::default(),
         jobs: VecDeque::new(),
+        watchers: Vec::new(),
+        health_changes: 0,
         backlogs: BTreeMap::new(),
         ledger: Ledger {
             flights: VecDeque::new(),
@@ -112,7 +124,7 @@ impl Driver {
     fn run(mut self) {
         let (mut events, mut outbox) = (Events::with_capacity(4), Outbox::default());
         loop {
-            let (members, closed) = self.queue.take(&mut self.jobs);
+            let (members, closed) = self.queue.take(&mut self.jobs, &mut self.watchers);
             let now = Instant::now();
             if !Arc::ptr_eq(&members, &self.members) {
                 self.router.set_members(now, &members);
@@ -125,16 +137,24 @@ impl Driver {
                     router.receive(now, datagram, |ticket, reply| ledger.answer(ticket, reply));
                 }
             });
+            self.publish_health();
             self.expire(now);
             self.admit(now);
+            let mut failures = Vec::new();
             self.router.poll(now, &mut outbox, |ticket, reply| {
-                self.ledger.answer(ticket, reply);
-                again = true;
+                failures.push((ticket, reply.status))
             });
+            // Whoever hears of a failure can then learn its cause.
+            self.publish_health();
+            for (ticket, status) in failures {
+                self.ledger.answer(ticket, &Reply::status(status));
+                again = true;
+            }
             self.udp.send(&mut outbox);
 
             let flight = self.ledger.flights.front().map(|flight| flight.deadline);
             let job = flight.or(self.jobs.front().map(|job| job.deadline));
+            let job = job.into_iter().chain(self.answer_watchers(now)).min();
             if closed && job.is_none() {
                 return;
             }
@@ -156,6 +176,35 @@ impl Driver {
         }
     }
 
+    fn publish_health(&mut self) {
+        let changes = self.router.health_changes();
+        if std::mem::replace(&mut self.health_changes, changes) != changes {
+            let nodes = self.router.nodes();
+            let problems = nodes.map(|node| (node.member.address, node.problem.map(str::to_owned)));
+            self.queue.set_problems(problems.collect());
+        }
+    }
+
+    /// Returns the first deadline of those that still wait.
+    fn answer_watchers(&mut self, now: Instant) -> Option<Instant> {
+        if self.watchers.is_empty() {
+            return None;
+        }
+        let problems: Option<Vec<_>> = self.router.nodes().map(|node| node.problem).collect();
+        let is_over = |watcher: &mut Watcher| {
+            problems.is_none() || watcher.deadline <= now || watcher.caller.is_canceled()
+        };
+        for watcher in self.watchers.extract_if(.., is_over) {
+            // The caller may have dropped its end.
+            let _ = watcher.caller.send(match problems.as_deref() {
+                None => Ok(()),
+                Some([]) => Err(Error::NoNodeUp("the pool's names have no address".into())),
+                Some(problems) => Err(Error::NoNodeUp(problems.join(" "))),
+            });
+        }
+        self.watchers.iter().map(|watcher| watcher.deadline).min()
+    }
+
     fn expire(&mut self, now: Instant) {
         let is_over = |flight: &mut Flight| flight.caller.is_none() || flight.deadline <= now;
         while let Some(mut flight) = self.ledger.flights.pop_front_if(is_over) {
@@ -166,6 +215,8 @@ impl Driver {
             });
         }
         while let Some(job) = self.jobs.pop_front_if(|job| job.deadline <= now) {
+            self.router
+                .abandon(now, self.node_of(&job.call), &job.call.request());
             let _ = job.caller.send(Err(Error::Timeout));
         }
     }
@@ -245,7 +296,7 @@ impl Driver {
 
     fn submit(&mut self, now: Instant, node: usize, flight: u64, call: Call, may_spread: bool) {
         if self.ledger.flight(flight).is_none() {
-            return;
+            return self.router.abandon(now, node, &call.request());
         }
         let (request, writes) = (call.request(), call.writes());
         let may_spread = may_spread && request.command == Command::Get;

@@ -7,6 +7,7 @@ use mica_protocol::Status;
 /// After any error but [`UnknownOutcome`](Self::UnknownOutcome), the command was not applied. But as
 /// in memcached, a `set` refused as [`TooLarge`](Self::TooLarge) or for
 /// [`OutOfMemory`](Self::OutOfMemory) deletes the key's old value, so that it is not read as current.
+/// So does a write that fails for want of its node, once that [returns](crate::OnReturn).
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -31,9 +32,14 @@ pub enum Error {
     /// The node found an argument out of range, or its answer made no sense.
     #[error("the node rejected the command as invalid")]
     Rejected,
-    /// The node is down, or the pool is empty.
+    /// The node is down, or the pool is empty. [`Client::node_of`](crate::Client::node_of) says
+    /// which it is, and the likely cause.
     #[error("the node is down or cannot be reached")]
     Unavailable,
+    /// [`Client::wait_until_up`](crate::Client::wait_until_up) ran out of time. The text names the
+    /// nodes and the likely causes.
+    #[error("no node is up: {0}")]
+    NoNodeUp(String),
     /// 512 MiB of earlier commands have yet to be sent. Wait for some of them.
     #[error("too many commands are waiting to be sent")]
     Backlog,

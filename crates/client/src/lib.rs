@@ -11,6 +11,7 @@ mod builder;
 mod commands;
 mod driver;
 mod error;
+mod health;
 mod order;
 mod pending;
 mod queue;
@@ -21,11 +22,14 @@ use std::sync::Arc;
 
 use mica_native::pool::Follower;
 #[doc(inline)]
-pub use mica_native::pool::Placement;
+pub use mica_native::pool::{HashFunction, Placement};
 
 pub use admin::{NodeStats, StatsGroup};
 pub use builder::Builder;
 pub use error::Error;
+pub use health::NodeHealth;
+#[doc(inline)]
+pub use mica_native::OnReturn;
 pub use pending::Pending;
 use queue::Queue;
 pub use types::{CasOutcome, Expiry, Item, Lease, Metadata, Value};
@@ -61,6 +65,9 @@ pub use types::{CasOutcome, Expiry, Item, Lease, Metadata, Value};
 /// - A node that is down keeps its keys. They miss at once and writes to them fail at once, until
 ///   it is back; the other nodes' keys are unaffected, except that a [flush](Self::flush_all)
 ///   waits for every node, and that all of them share the limit of [`Error::Backlog`].
+///   [`nodes`](Self::nodes) says which are down, and why.
+/// - While the client lives, a value that it has replaced or deleted, or failed to, does not come
+///   back when a node returns or the members change. See [`Builder::on_return`].
 pub struct Client {
     shared: Arc<Shared>,
     /// Whether this is the client of a [`batch`](Self::batch), whose commands wake nobody.
@@ -79,7 +86,7 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// As [`Builder::build`]. The node need not be up yet.
+    /// As [`Builder::build`]. The node need not be up yet: see [`wait_until_up`](Self::wait_until_up).
     pub fn connect(server: impl ToString) -> Result<Self, Error> {
         Self::builder().server(server).build()
     }
@@ -113,8 +120,9 @@ impl Client {
         })
     }
 
-    /// Reads the [server file](Builder::server_file) again and looks up every name. Commands called
-    /// afterwards go to the new pool. This blocks while it reads.
+    /// Reads the [server file](Builder::server_file) again and looks up every name, without
+    /// waiting for the client to do so by itself. Commands called afterwards
+    /// go to the new pool. This blocks while it reads.
     ///
     /// # Errors
     ///

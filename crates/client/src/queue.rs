@@ -1,16 +1,16 @@
 //! The way from callers to the background thread, and from there back.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use futures_channel::oneshot;
-use mica_native::pool::Member;
+use mica_native::pool::{Member, Placer, Scheme};
 use mica_protocol::{self as protocol, Command, Control, KeyHash, Reply, Request, Status, Store};
 
-use super::{Error, Item};
+use super::{Error, Item, NodeHealth};
 
 /// A command is refused while earlier ones of this size have yet to enter the pool.
 const MAX_UNSENT_BYTES: usize = 512 << 20;
@@ -22,6 +22,7 @@ pub struct Queue {
     unsent_bytes: Arc<AtomicUsize>,
     state: Mutex<State>,
     waker: mio::Waker,
+    scheme: Scheme,
     timeout: Duration,
 }
 
@@ -29,7 +30,11 @@ pub struct Queue {
 struct State {
     /// In order of call, and so of deadline.
     jobs: VecDeque<Job>,
+    watchers: Vec<Watcher>,
     members: Arc<[Member]>,
+    placer: Option<Placer>,
+    /// What the thread last said of each address: the problem, unless the node is up.
+    problems: HashMap<SocketAddr, Option<String>>,
     /// Whether the thread has been woken since it last took the jobs.
     rung: bool,
     closed: bool,
@@ -41,6 +46,12 @@ pub struct Job {
     pub call: Call,
     pub deadline: Instant,
     pub caller: Caller,
+}
+
+/// Waits for a node to be up.
+pub struct Watcher {
+    pub deadline: Instant,
+    pub caller: oneshot::Sender<Result<(), Error>>,
 }
 
 pub type Caller = oneshot::Sender<Result<Answer, Error>>;
@@ -68,11 +79,12 @@ pub struct Answer {
 }
 
 impl Queue {
-    pub fn new(waker: mio::Waker, timeout: Duration) -> Self {
+    pub fn new(waker: mio::Waker, scheme: Scheme, timeout: Duration) -> Self {
         Self {
             unsent_bytes: Arc::default(),
             state: Mutex::default(),
             waker,
+            scheme,
             timeout,
         }
     }
@@ -134,8 +146,42 @@ impl Queue {
     }
 
     pub fn set_members(&self, members: &[Member]) {
-        self.lock().members = members.into();
+        let placer = Placer::new(self.scheme, members);
+        let mut state = self.lock();
+        (state.members, state.placer) = (members.into(), Some(placer));
+        drop(state);
         self.wake();
+    }
+
+    pub fn set_problems(&self, problems: HashMap<SocketAddr, Option<String>>) {
+        self.lock().problems = problems;
+    }
+
+    pub fn nodes(&self) -> Vec<NodeHealth> {
+        let state = self.lock();
+        state
+            .members
+            .iter()
+            .map(|member| state.health(member))
+            .collect()
+    }
+
+    pub fn node_of(&self, key: &[u8]) -> Option<NodeHealth> {
+        let state = self.lock();
+        let member = state.members.get(state.placer.as_ref()?.node_of(key))?;
+        Some(state.health(member))
+    }
+
+    pub fn watch(&self, timeout: Duration) -> impl Future<Output = Result<(), Error>> + use<> {
+        let (caller, answer) = oneshot::channel();
+        if let mut state = self.lock()
+            && !state.abandoned
+        {
+            let deadline = Instant::now() + timeout;
+            state.watchers.push(Watcher { deadline, caller });
+        }
+        self.wake();
+        async { answer.await.expect("the client's thread has panicked") }
     }
 
     /// Lets the thread end once it has answered every job.
@@ -148,16 +194,24 @@ impl Queue {
     pub fn abandon(&self) {
         let mut state = self.lock();
         state.abandoned = true;
-        let jobs = std::mem::take(&mut state.jobs);
+        let waiting = (
+            std::mem::take(&mut state.jobs),
+            std::mem::take(&mut state.watchers),
+        );
         drop(state);
-        drop(jobs);
+        drop(waiting);
     }
 
-    /// Moves the jobs to the end of `jobs`. Returns the members, and whether the queue is closed.
-    pub fn take(&self, jobs: &mut VecDeque<Job>) -> (Arc<[Member]>, bool) {
+    /// Hands over the jobs and watchers. Returns the members, and whether the queue is closed.
+    pub fn take(
+        &self,
+        jobs: &mut VecDeque<Job>,
+        watchers: &mut Vec<Watcher>,
+    ) -> (Arc<[Member]>, bool) {
         let mut state = self.lock();
         state.rung = false;
         jobs.append(&mut state.jobs);
+        watchers.append(&mut state.watchers);
         (Arc::clone(&state.members), state.closed)
     }
 
@@ -167,6 +221,21 @@ impl Queue {
 
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().expect("nothing panics under this lock")
+    }
+}
+
+impl State {
+    fn health(&self, member: &Member) -> NodeHealth {
+        let unknown = || Some(format!("{} has yet to be probed.", member.server));
+        NodeHealth {
+            server: member.server.clone(),
+            address: member.address,
+            problem: self
+                .problems
+                .get(&member.address)
+                .cloned()
+                .unwrap_or_else(unknown),
+        }
     }
 }
 
@@ -235,7 +304,11 @@ mod tests {
 
     fn queue() -> Arc<Queue> {
         let waker = mio::Waker::new(mio::Poll::new().unwrap().registry(), mio::Token(0));
-        Arc::new(Queue::new(waker.unwrap(), Duration::from_secs(1)))
+        Arc::new(Queue::new(
+            waker.unwrap(),
+            Scheme::default(),
+            Duration::from_secs(1),
+        ))
     }
 
     fn push(
@@ -256,7 +329,7 @@ mod tests {
         let queue = queue();
         let _first = push(&queue, MAX_UNSENT_BYTES);
         assert_eq!(block_on(push(&queue, 1)).err(), Some(Error::Backlog));
-        queue.take(&mut VecDeque::new());
+        queue.take(&mut VecDeque::new(), &mut Vec::new());
         let _next = push(&queue, 1);
         assert_eq!(queue.lock().jobs.len(), 1);
     }

@@ -6,6 +6,7 @@
 
 mod byte_queue;
 mod directory;
+mod membership;
 pub mod packet;
 pub mod pool;
 mod request_direction;
@@ -18,6 +19,7 @@ mod wire;
 use std::hash::{Hash, Hasher};
 
 pub use directory::Directory;
+pub use membership::{Membership, OnReturn, StaleCopies};
 pub use request_direction::{Steering, core_of_port};
 pub use router::{Health, NodeCounters, NodeView, Router, RouterConfig};
 pub use server::{Server, ServerConfig, ServerCounters, is_allowed};

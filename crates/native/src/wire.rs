@@ -8,6 +8,9 @@
 
 use std::time::Duration;
 
+use mica_protocol::datagram::{Outbox, Route};
+
+use super::directory::EMPTY_PAGE_BYTES;
 use super::packet::take;
 
 pub const VERSION: u8 = 1;
@@ -16,11 +19,18 @@ pub const VERSION: u8 = 1;
 pub const MIN_DATAGRAM_BYTES: usize = 128;
 pub const MAX_DATAGRAM_BYTES: usize = 9000;
 
+/// What crosses any path with IPv6's least MTU, and what memcached takes a path to carry.
+pub const SAFE_DATAGRAM_BYTES: u16 = 1232;
+const USUAL_DATAGRAM_BYTES: u16 = 1400;
+
 /// What comes before the stream's bytes, in either direction.
 pub const STREAM_HEADER_BYTES: usize = 28;
 
 /// How many exchanges may be unacknowledged.
 pub const MAX_WINDOW: usize = 1024;
+
+/// How many reply datagrams a channel may always be owed.
+pub const MIN_WINDOW: usize = 4;
 
 /// How many datagrams one reply may have.
 pub const MAX_CREDIT: u16 = 64;
@@ -41,6 +51,7 @@ const PART: u8 = 7;
 const GAP: u8 = 8;
 const CLOSED: u8 = 9;
 const BUSY: u8 = 10;
+const WINDOW: u8 = 11;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ToServer<'a> {
@@ -75,6 +86,13 @@ pub enum ToClient<'a> {
         opening: Opening,
         token: u64,
         datagram_bytes: u16,
+        /// The first [`Self::Window`]. Servers that give none do not pad this datagram either.
+        window: Option<u16>,
+    },
+    /// The channel is to be owed no more than this many datagrams at once.
+    Window {
+        token: u64,
+        datagrams: u16,
     },
     Part(Part<'a>),
     /// A later exchange is waiting for this one.
@@ -131,6 +149,15 @@ pub enum Unreadable {
 }
 
 impl<'a> ToServer<'a> {
+    /// The shortest Lookup that is answered.
+    pub fn short_lookup(nonce: u64) -> Self {
+        Self::Lookup {
+            nonce,
+            first_partition: 0,
+            padded_bytes: DIRECTORY_HEADER_BYTES + EMPTY_PAGE_BYTES,
+        }
+    }
+
     /// Reads a datagram as its tag and message.
     #[inline(always)]
     pub fn parse(datagram: &'a [u8]) -> Result<(u16, Self), Unreadable> {
@@ -226,6 +253,11 @@ impl<'a> ToClient<'a> {
                     opening: Opening::take(input)?,
                     token: long(input)?,
                     datagram_bytes: short(input).filter(is_datagram_size)?,
+                    window: short(input),
+                },
+                WINDOW => Self::Window {
+                    token: long(input)?,
+                    datagrams: short(input)?,
                 },
                 GAP => Self::Gap {
                     token: long(input)?,
@@ -278,6 +310,7 @@ impl<'a> ToClient<'a> {
                 opening,
                 token,
                 datagram_bytes,
+                window,
             } => {
                 put(
                     Frame::single(tag, OPENED),
@@ -285,6 +318,11 @@ impl<'a> ToClient<'a> {
                     out,
                 );
                 out.extend(datagram_bytes.to_be_bytes());
+                out.extend(window.into_iter().flat_map(u16::to_be_bytes));
+            }
+            Self::Window { token, datagrams } => {
+                put(Frame::single(tag, WINDOW), [token], out);
+                out.extend(datagrams.to_be_bytes());
             }
             Self::Gap { token, exchange } => put(Frame::single(tag, GAP), [token, exchange], out),
             Self::Busy { token } => put(Frame::single(tag, BUSY), [token], out),
@@ -305,6 +343,29 @@ pub const DIRECTORY_HEADER_BYTES: usize = 16;
 /// The datagram size to offer over a link that carries `max_payload_bytes`.
 pub fn datagram_bytes(max_payload_bytes: usize) -> u16 {
     max_payload_bytes.clamp(MIN_DATAGRAM_BYTES, MAX_DATAGRAM_BYTES) as u16
+}
+
+/// The sizes worth trying on a path, smallest first, by an end whose largest is `most`.
+pub fn datagram_sizes(most: u16) -> impl DoubleEndedIterator<Item = u16> {
+    let lesser = [SAFE_DATAGRAM_BYTES, USUAL_DATAGRAM_BYTES].into_iter();
+    lesser.filter(move |&bytes| bytes < most).chain([most])
+}
+
+/// Adds a handshake's datagram that arrives only if the path carries `datagram_bytes`.
+pub fn push_sized(
+    outbox: &mut Outbox,
+    route: Route,
+    datagram_bytes: u16,
+    write: impl FnOnce(&mut Vec<u8>),
+) {
+    if datagram_bytes <= SAFE_DATAGRAM_BYTES {
+        return outbox.push(route, write);
+    }
+    outbox.push_probe(route, |out| {
+        let end = out.len() + usize::from(datagram_bytes);
+        write(out);
+        out.resize(end, 0);
+    });
 }
 
 impl Opening {

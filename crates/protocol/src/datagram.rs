@@ -46,6 +46,8 @@ pub struct Outbox {
     bytes: Vec<u8>,
     /// Each datagram's route, and where it ends in `bytes`.
     ends: Vec<(Route, usize)>,
+    /// The places in `ends` of the probes.
+    probes: Vec<usize>,
 }
 
 impl Outbox {
@@ -54,6 +56,17 @@ impl Outbox {
     pub fn push(&mut self, route: Route, write: impl FnOnce(&mut Vec<u8>)) {
         write(&mut self.bytes);
         self.ends.push((route, self.bytes.len()));
+    }
+
+    /// Adds a datagram that tests its path's MTU, and so is better lost than sent in fragments.
+    pub fn push_probe(&mut self, route: Route, write: impl FnOnce(&mut Vec<u8>)) {
+        self.probes.push(self.ends.len());
+        self.push(route, write);
+    }
+
+    /// The probes' places among the datagrams, in order.
+    pub fn probes(&self) -> &[usize] {
+        &self.probes
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Datagram<'_>> {
@@ -81,6 +94,7 @@ impl Outbox {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.ends.clear();
+        self.probes.clear();
         self.bytes.shrink_to(4 << 20);
         self.ends.shrink_to(8 << 10);
     }

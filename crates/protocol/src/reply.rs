@@ -9,7 +9,8 @@ pub struct Reply<'a> {
     pub status: Status,
     /// The item read or written. Meaningful when the status is [`Status::Ok`].
     pub item: Item,
-    /// The item's value, a counter's new digits, or a control's payload. `None` if not asked for.
+    /// The item's value, a counter's new digits, a control's payload, or why a node could not
+    /// be reached. `None` if not asked for.
     pub value: Option<Value<'a>>,
 }
 

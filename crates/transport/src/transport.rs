@@ -34,4 +34,9 @@ pub trait Transport: Send {
 
     /// The longest payload that crosses the link unfragmented.
     fn max_payload_bytes(&self) -> usize;
+
+    /// How many full datagrams can wait to be received, or sent, if the host sets the limit.
+    fn buffer_datagrams(&self) -> Option<usize> {
+        None
+    }
 }

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use mica::Placement;
-use mica_native::{Router, RouterConfig};
+use mica_native::pool::Scheme;
+use mica_native::{Membership, OnReturn, Router, RouterConfig};
 use mica_protocol::datagram::{Datagram, Outbox, Route};
 use mica_protocol::{Reply, Style};
 
@@ -13,11 +13,13 @@ use crate::{
 };
 
 pub fn check(records: &[Record<'_>], node: Node<'_>) {
+    let config = RouterConfig {
+        secret: node.config.secret,
+        ..RouterConfig::new(DATAGRAM_BYTES)
+    };
+    let membership = Membership::new(Scheme::default(), OnReturn::Replay);
     let mut world = World {
-        router: Router::new(RouterConfig {
-            secret: node.config.secret,
-            ..RouterConfig::new(Placement::Ketama, DATAGRAM_BYTES)
-        }),
+        router: Router::new(Instant::now(), config, membership),
         node,
         now: Instant::now(),
         replies: VecDeque::new(),
@@ -62,7 +64,6 @@ pub fn check(records: &[Record<'_>], node: Node<'_>) {
         assert!(world.now < end, "a ticket hangs");
         world.deliver();
     }
-    assert_eq!(world.router.queued_requests(), 0);
 }
 
 struct World<'a> {

@@ -37,7 +37,7 @@ pub fn run(common: &Common, args: &Args, out: &mut dyn Write) -> Result<(), Fail
     let client = common.client()?;
     let mut last = sample(&client)?;
     if last.general.iter().all(|node| node.stats.is_err()) {
-        return Err(stats::failure(&last.general[0]).expect("it failed"));
+        return Err(stats::failure(&client, &last.general[0]).expect("it failed"));
     }
     let next_summary = move || {
         let before = std::mem::replace(&mut last, sample(&client)?);

@@ -12,7 +12,7 @@ mod scrape;
 mod tests;
 
 pub use http::Exporter;
-pub use scrape::{Labels, Scrape};
+pub use scrape::{Labels, Scrape, by_powers_of_two};
 
 /// What a program shows. Both methods run on the exporter's thread.
 pub trait Collector: Send + 'static {

@@ -8,7 +8,7 @@ use metrics_exporter_prometheus::formatting::{
     write_help_line, write_metric_line, write_type_line,
 };
 use metrics_exporter_prometheus::{LabelSet, PrometheusBuilder, PrometheusRecorder};
-use mica_base::counter::Reading;
+use mica_base::counter::{Histogram, Reading};
 
 const METADATA: Metadata = Metadata::new(module_path!(), Level::INFO, None);
 
@@ -88,6 +88,20 @@ impl Scrape {
         write_line(text, name, Some("count"), labels, None, total);
     }
 
+    /// The sum of the cores' histograms, whose values are so many `per_unit`.
+    pub fn histogram_of_cores(
+        &mut self,
+        name: &'static str,
+        help: &str,
+        cores: &[&Histogram],
+        per_unit: f64,
+    ) {
+        let bucket = |index: usize| cores.iter().map(|core| core.buckets[index].get()).sum();
+        let counts = (0..Histogram::default().buckets.len()).map(bucket);
+        let sum = cores.iter().map(|core| core.sum.get()).sum::<u64>() as f64 / per_unit;
+        self.histogram(name, help, &[], by_powers_of_two(counts, per_unit), sum);
+    }
+
     /// Every field of a [`counters!`](mica_base::counters) struct, as `mica_LAYER_FIELD_total`. Fields
     /// named `dropped_REASON` go to [`Self::dropped`] instead.
     pub fn counters(
@@ -126,6 +140,16 @@ impl Scrape {
             text
         })
     }
+}
+
+/// Gives the counts the bounds 1, 2, 4 and so on, over `per_unit`. The last has no bound.
+pub fn by_powers_of_two(counts: impl IntoIterator<Item = u64>, per_unit: f64) -> Vec<(f64, u64)> {
+    let bounds = (0..).map(|power| 2f64.powi(power) / per_unit);
+    let mut buckets: Vec<_> = bounds.zip(counts).collect();
+    if let Some((bound, _)) = buckets.last_mut() {
+        *bound = f64::INFINITY;
+    }
+    buckets
 }
 
 fn key(name: &str, labels: Labels) -> Key {

@@ -1,19 +1,20 @@
 //! Keeps a pool's members current, on a thread of its own because lookups block.
 //!
-//! Names are looked up again every two seconds. The file is read again only on request, since a
-//! half-written file looks like a smaller pool. A bad file leaves the old pool in place, and a name
-//! whose lookup fails keeps its last answer.
+//! Names are looked up again every two seconds. The file is read every second, and a change counts
+//! once two readings agree, since a half-written file looks like a smaller pool. A bad file leaves
+//! the old pool in place, and a name whose lookup fails keeps its last answer.
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::source::{Lookup, addresses, system_lookup};
 use super::{Listing, Member, Source, SourceError};
 
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(2);
+const FILE_INTERVAL: Duration = Duration::from_secs(1);
 
 type Reload = Sender<Result<(), SourceError>>;
 
@@ -57,6 +58,9 @@ pub(super) struct State {
     answers: HashMap<(String, u16), Answer>,
     /// Whether the last answers made no pool, so that this is logged once.
     failing: bool,
+    /// What the file last gave, and whether that has been acted on.
+    reading: Result<Vec<Listing>, String>,
+    reading_is_settled: bool,
 }
 
 /// What a host and port last stood for.
@@ -76,27 +80,58 @@ impl State {
             members: Vec::new(),
             answers: HashMap::new(),
             failing: false,
+            reading: Ok(listed.clone()),
+            reading_is_settled: true,
         };
         state.members = state.resolve(listed, lookup)?;
         Ok(state)
     }
 
     fn follow(mut self, reloads: &Receiver<Reload>, on_change: &mut dyn FnMut(&[Member])) {
+        let mut next_lookup = Instant::now() + LOOKUP_INTERVAL;
         loop {
             let mut listings = self.listed.iter().chain(&self.source.dns);
-            let reload = if listings.any(Listing::needs_lookup) {
-                reloads.recv_timeout(LOOKUP_INTERVAL)
+            let has_names = listings.any(Listing::needs_lookup);
+            let reload = if has_names || self.source.file.is_some() {
+                reloads.recv_timeout(FILE_INTERVAL)
             } else {
                 reloads.recv().map_err(RecvTimeoutError::from)
             };
             match reload {
                 Ok(asker) => {
                     let listed = self.source.listed();
+                    self.reading = listed.as_ref().cloned().map_err(ToString::to_string);
+                    self.reading_is_settled = true;
                     let outcome = listed.and_then(|new| self.adopt(new, &system_lookup, on_change));
                     let _ = asker.send(outcome);
                 }
-                Err(RecvTimeoutError::Timeout) => self.look_up(&system_lookup, on_change),
+                Err(RecvTimeoutError::Timeout) => {
+                    self.watch_file(&system_lookup, on_change);
+                    if has_names && Instant::now() >= next_lookup {
+                        next_lookup = Instant::now() + LOOKUP_INTERVAL;
+                        self.look_up(&system_lookup, on_change);
+                    }
+                }
                 Err(RecvTimeoutError::Disconnected) => return,
+            }
+        }
+    }
+
+    pub(super) fn watch_file(&mut self, lookup: Lookup<'_>, on_change: &mut dyn FnMut(&[Member])) {
+        // A pipe can be read only once.
+        if !self.source.file.as_ref().is_some_and(|path| path.is_file()) {
+            return;
+        }
+        let reading = self.source.listed().map_err(|error| error.to_string());
+        if reading != self.reading {
+            (self.reading, self.reading_is_settled) = (reading, false);
+        } else if !std::mem::replace(&mut self.reading_is_settled, true) {
+            match reading {
+                Ok(listed) => {
+                    self.listed = listed;
+                    self.look_up(lookup, on_change);
+                }
+                Err(error) => log::error!("keeping the old pool: {error}"),
             }
         }
     }
@@ -117,7 +152,6 @@ impl State {
     ) -> Result<(), SourceError> {
         let members = self.resolve(listed, lookup)?;
         if members != self.members {
-            log::info!("the pool has changed; servers in it: {}", members.len());
             on_change(&members);
             self.members = members;
         }

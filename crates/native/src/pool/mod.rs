@@ -2,6 +2,7 @@
 //! they agree with each other and with clients that shard by themselves.
 
 mod follower;
+mod hashes;
 mod listing;
 mod placement;
 mod source;
@@ -9,8 +10,9 @@ mod source;
 use std::net::{Ipv4Addr, SocketAddr};
 
 pub use follower::Follower;
+pub use hashes::HashFunction;
 pub use listing::Listing;
-pub use placement::{Placement, Placer};
+pub use placement::{Placement, Placer, Scheme};
 pub use source::{MAX_MEMBERS, Source, SourceError};
 
 /// One node of a pool.

@@ -3,6 +3,7 @@
 use mica_protocol::MAX_KEY_BYTES;
 
 use super::Member;
+use super::hashes::{HashFunction, md5_words};
 
 /// The longest name that a member may have.
 pub(super) const MAX_NAME_BYTES: usize = 262;
@@ -18,50 +19,85 @@ pub enum Placement {
     Twemproxy,
     /// The highest-random-weight scheme of pymemcache, and so of Django.
     Rendezvous,
+    /// twemproxy's `modula`: the key's hash modulo the total weight. Most keys move when the pool
+    /// changes.
+    Modula,
 }
 
 impl Placement {
     /// What this scheme's own clients call the server at `host` and `tcp_port`.
     pub(super) fn name_of(self, host: &str, tcp_port: u16) -> String {
         match (self, tcp_port) {
-            (Self::Ketama | Self::Twemproxy, 11211) => host.to_owned(),
+            (Self::Ketama | Self::Twemproxy | Self::Modula, 11211) => host.to_owned(),
             _ => format!("{host}:{tcp_port}"),
         }
     }
 }
 
+/// A placement with its options.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Scheme {
+    pub placement: Placement,
+    /// In place of the placement's own.
+    pub hash: Option<HashFunction>,
+    /// Where a key has something between these two bytes, only that is hashed.
+    pub hash_tag: Option<[u8; 2]>,
+}
+
 /// Maps keys to indexes into the members that it was made from.
 #[derive(Clone, Debug)]
-pub struct Placer(Scheme);
+pub struct Placer {
+    distribution: Distribution,
+    hash: HashFunction,
+    hash_tag: Option<[u8; 2]>,
+}
 
 #[derive(Clone, Debug)]
-enum Scheme {
+enum Distribution {
     Single,
-    Ketama(Ring),
-    Twemproxy(Ring),
-    Rendezvous(Contest),
+    Ring(Ring),
+    Shares(Shares),
+    Contest(Contest),
 }
 
 impl Placer {
-    pub fn new(placement: Placement, members: &[Member]) -> Self {
-        Self(match placement {
-            _ if members.len() <= 1 => Scheme::Single,
-            Placement::Ketama => Scheme::Ketama(Ring::new(members)),
-            Placement::Twemproxy => Scheme::Twemproxy(Ring::new(members)),
-            Placement::Rendezvous => Scheme::Rendezvous(Contest::new(members)),
-        })
+    pub fn new(scheme: Scheme, members: &[Member]) -> Self {
+        Self {
+            distribution: match scheme.placement {
+                _ if members.len() <= 1 => Distribution::Single,
+                Placement::Ketama | Placement::Twemproxy => Distribution::Ring(Ring::new(members)),
+                Placement::Modula => Distribution::Shares(Shares::new(members)),
+                Placement::Rendezvous => Distribution::Contest(Contest::new(members)),
+            },
+            hash: scheme.hash.unwrap_or(match scheme.placement {
+                Placement::Ketama => HashFunction::Md5,
+                _ => HashFunction::Fnv1a64,
+            }),
+            hash_tag: scheme.hash_tag,
+        }
     }
 
     /// The index of the member that holds `key`. Zero if there are no members.
     #[inline]
     pub fn node_of(&self, key: &[u8]) -> usize {
-        match &self.0 {
-            Scheme::Single => 0,
-            Scheme::Ketama(ring) => ring.node_at(md5_points(key)[0]),
-            Scheme::Twemproxy(ring) => ring.node_at(twemproxy_hash(key)),
-            Scheme::Rendezvous(contest) => contest.winner(key),
+        let key = self
+            .hash_tag
+            .and_then(|tag| tagged(key, tag))
+            .unwrap_or(key);
+        match &self.distribution {
+            Distribution::Single => 0,
+            Distribution::Ring(ring) => ring.node_at(self.hash.of(key)),
+            Distribution::Shares(shares) => shares.node_at(self.hash.of(key)),
+            Distribution::Contest(contest) => contest.winner(key),
         }
     }
+}
+
+/// What lies between the first `open` and the next `close`, unless that is nothing.
+fn tagged(key: &[u8], [open, close]: [u8; 2]) -> Option<&[u8]> {
+    let rest = &key[key.iter().position(|&byte| byte == open)? + 1..];
+    let inside = &rest[..rest.iter().position(|&byte| byte == close)?];
+    (!inside.is_empty()).then_some(inside)
 }
 
 /// Points on a circle, in order, each with its member.
@@ -78,7 +114,7 @@ impl Ring {
             let digests = (share * 160.0 / 4.0 * members.len() as f32) as u32;
             for digest in 0..digests {
                 let label = format!("{}-{digest}", member.name);
-                points.extend(md5_points(label.as_bytes()).map(|point| (point, index as u32)));
+                points.extend(md5_words(label.as_bytes()).map(|point| (point, index as u32)));
             }
         }
         points.sort_unstable_by_key(|&(point, index)| (point, &members[index as usize].name));
@@ -91,16 +127,27 @@ impl Ring {
     }
 }
 
-fn md5_points(bytes: &[u8]) -> [u32; 4] {
-    let digest = md5::compute(bytes).0;
-    std::array::from_fn(|word| u32::from_le_bytes(digest.as_chunks().0[word]))
-}
+/// The members' weights laid end to end: where each ends, and whose it is.
+#[derive(Clone, Debug)]
+struct Shares(Vec<(u64, usize)>);
 
-/// 64-bit FNV-1a cut to 32 bits, over C's signed characters.
-fn twemproxy_hash(key: &[u8]) -> u32 {
-    key.iter().fold(0x8422_2325, |hash: u32, &byte| {
-        (hash ^ byte as i8 as u32).wrapping_mul(0x1b3)
-    })
+impl Shares {
+    fn new(members: &[Member]) -> Self {
+        // twemproxy sorts its servers by name, and shorter names first.
+        let mut order: Vec<_> = members.iter().enumerate().collect();
+        order.sort_by_key(|&(_, member)| (member.name.len(), &member.name));
+        let ends = order.into_iter().scan(0, |end, (index, member)| {
+            *end += u64::from(member.weight);
+            Some((*end, index))
+        });
+        Self(ends.collect())
+    }
+
+    fn node_at(&self, hash: u32) -> usize {
+        let (total, _) = self.0[self.0.len() - 1];
+        let place = u64::from(hash) % total;
+        self.0[self.0.partition_point(|&(end, _)| end <= place)].1
+    }
 }
 
 /// Members that each draw a score for a key. They are in order of name, as the last wins a tie.

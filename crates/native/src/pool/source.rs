@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use mica_base::text_file::{self, TextFile};
 
-use super::{Listing, Member, Placement};
+use super::{HashFunction, Listing, Member, Placement, Scheme};
 
 pub const MAX_MEMBERS: usize = 1024;
 
@@ -28,6 +28,8 @@ pub struct Source {
     pub servers: Vec<Listing>,
 
     /// A file of nodes, one a line, each written as for --server
+    ///
+    /// A change to it is followed within two seconds.
     #[cfg_attr(feature = "clap", arg(long = "server-file", value_name = "PATH"))]
     pub file: Option<PathBuf>,
 
@@ -40,6 +42,14 @@ pub struct Source {
     /// How keys are spread over the nodes
     #[cfg_attr(feature = "clap", arg(long, value_name = "SCHEME", default_value = "ketama", value_parser = placements()))]
     pub placement: Placement,
+
+    /// How keys are hashed, as twemproxy's setting of this name [default: the placement's own]
+    #[cfg_attr(feature = "clap", arg(long, value_name = "NAME", value_parser = hashes()))]
+    pub hash: Option<HashFunction>,
+
+    /// Two characters, as '{}': of a key that has them, only what lies between is hashed
+    #[cfg_attr(feature = "clap", arg(long, value_name = "PAIR", value_parser = hash_tag))]
+    pub hash_tag: Option<[u8; 2]>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -59,6 +69,24 @@ impl Source {
         self.servers.is_empty() && self.file.is_none() && self.dns.is_empty()
     }
 
+    pub fn scheme(&self) -> Scheme {
+        Scheme {
+            placement: self.placement,
+            hash: self.hash,
+            hash_tag: self.hash_tag,
+        }
+    }
+
+    /// Refuses settings that contradict each other, without reading anything.
+    pub fn check(&self) -> Result<(), SourceError> {
+        if self.placement == Placement::Rendezvous && self.hash.is_some() {
+            return Err(SourceError::Invalid(
+                "the rendezvous placement has a hash of its own, and takes no other".into(),
+            ));
+        }
+        Ok(())
+    }
+
     /// Reads the file and looks up every name. There is at least one member.
     pub fn resolve(&self) -> Result<Vec<Member>, SourceError> {
         self.members(&self.listed()?, |listing| {
@@ -71,6 +99,7 @@ impl Source {
         if self.is_empty() {
             return Err(SourceError::Invalid("no server is given".into()));
         }
+        self.check()?;
         if let Some(listing) = self.dns.iter().find(|listing| listing.name.is_some()) {
             return Err(SourceError::Invalid(format!(
                 "{} stands for many nodes, which cannot share a name; use tcp-port=P",
@@ -189,10 +218,35 @@ fn placements() -> impl TypedValueParser<Value = Placement> {
         PossibleValue::new("ketama").help("As libmemcached, PHP and npm's memcached"),
         PossibleValue::new("twemproxy").help("As twemproxy by default"),
         PossibleValue::new("rendezvous").help("As pymemcache and Django"),
+        PossibleValue::new("modula").help("As twemproxy with distribution: modula"),
     ];
     PossibleValuesParser::new(values).map(|name| match name.as_str() {
         "twemproxy" => Placement::Twemproxy,
         "rendezvous" => Placement::Rendezvous,
+        "modula" => Placement::Modula,
         _ => Placement::Ketama,
     })
+}
+
+#[cfg(feature = "clap")]
+fn hashes() -> impl TypedValueParser<Value = HashFunction> {
+    const HASHES: [(&str, HashFunction); 7] = [
+        ("md5", HashFunction::Md5),
+        ("crc32", HashFunction::Crc32),
+        ("crc32a", HashFunction::Crc32a),
+        ("fnv1a_32", HashFunction::Fnv1a32),
+        ("fnv1a_64", HashFunction::Fnv1a64),
+        ("murmur", HashFunction::Murmur),
+        ("one_at_a_time", HashFunction::OneAtATime),
+    ];
+    PossibleValuesParser::new(HASHES.map(|(name, _)| name)).map(|given| {
+        let found = HASHES.iter().find(|&&(name, _)| name == given);
+        found.expect("the parser took only these").1
+    })
+}
+
+#[cfg(feature = "clap")]
+fn hash_tag(text: &str) -> Result<[u8; 2], &'static str> {
+    let pair = text.as_bytes().try_into().ok().filter(|_| text.is_ascii());
+    pair.ok_or("it must be two ASCII characters, as in '{}'")
 }

@@ -23,7 +23,11 @@ fn resolve(placement: Placement, servers: &[&str]) -> Result<Vec<Member>, Source
 }
 
 fn placer(placement: Placement, servers: &[&str]) -> Placer {
-    Placer::new(placement, &resolve(placement, servers).unwrap())
+    let scheme = Scheme {
+        placement,
+        ..Scheme::default()
+    };
+    Placer::new(scheme, &resolve(placement, servers).unwrap())
 }
 
 fn names(members: &[Member]) -> Vec<&str> {
@@ -200,5 +204,49 @@ fn a_host_without_an_address_keeps_its_place_and_holds_up_no_other() {
             .iter()
             .map(|member| member.address.to_string());
         assert_eq!(addresses.collect::<Vec<_>>(), expected);
+    }
+}
+
+#[test]
+fn a_file_is_followed_once_it_has_settled() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, "127.0.0.1:1").unwrap();
+    let source = Source {
+        file: Some(file.path().into()),
+        ..Source::default()
+    };
+    let mut state = State::new(source, &source::system_lookup).unwrap();
+    let mut changes = Vec::new();
+    let (half, whole) = ("127.0.0.1:2", "127.0.0.1:2\n127.0.0.1:3");
+    for text in [
+        half, whole, whole, whole, "", "", "oops", "oops", half, half,
+    ] {
+        fs::write(&file, text).unwrap();
+        state.watch_file(&source::system_lookup, &mut |members| {
+            changes.push(names(members).join("\n"))
+        });
+    }
+    assert_eq!(changes, [whole, half]);
+}
+
+#[test]
+fn keys_with_the_same_tag_share_a_node() {
+    let members = resolve(Placement::Ketama, &["[::1]:1", "[::1]:2", "[::1]:3"]).unwrap();
+    for (_, placement) in SCHEMES {
+        let [plain, tagged] = [None, Some(*b"{}")].map(|hash_tag| {
+            let scheme = Scheme {
+                placement,
+                hash_tag,
+                hash: None,
+            };
+            Placer::new(scheme, &members)
+        });
+        for tag in keys().take(50) {
+            let key = [b"}a{", &tag[..], b"}{b}"].concat();
+            assert_eq!(tagged.node_of(&key), plain.node_of(&tag));
+            for key in [[b"{}", &tag[..], b"{b}"], [b"}", &tag[..], b"{"]].map(|key| key.concat()) {
+                assert_eq!(tagged.node_of(&key), plain.node_of(&key));
+            }
+        }
     }
 }

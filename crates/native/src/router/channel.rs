@@ -6,20 +6,27 @@ use mica_protocol::Reply;
 use mica_protocol::datagram::{Outbox, Route};
 
 use super::exchanges::Exchanges;
+use super::handshake::Handshake;
 use super::requests::{Job, Requests};
 use super::round_trip::RoundTrip;
 use super::{NodeCounters, RouterConfig};
-use crate::packet;
-use crate::wire::{self, Opening, Part, ToServer};
+use crate::wire::Part;
+use crate::{keyed_hash, packet};
 
 /// A channel that gets nowhere for this many times the patience is lost, though its node lives.
-const STALL_PATIENCES: u32 = 3;
+pub const STALL_PATIENCES: u32 = 3;
 
 /// A channel that the server holds back waits this many times as long before it is lost.
 const HELD_STALLS: u32 = 10;
 
 /// Its timer backs off only this often, so that those who have waited long are not passed over.
 const HELD_TIMEOUTS: u32 = 2;
+
+/// An idle channel is let go before the server, or a NAT's 30 seconds, can have forgotten it.
+const MAX_IDLE: Duration = Duration::from_secs(20);
+
+/// A channel with small datagrams is opened anew after this, in case its path has widened.
+const RESIZE_AFTER: Duration = Duration::from_secs(60);
 
 /// What a channel needs of its node and pool in order to send.
 pub struct Link<'a> {
@@ -29,7 +36,7 @@ pub struct Link<'a> {
     pub round_trip: RoundTrip,
     pub outbox: &'a mut Outbox,
     pub tag: u16,
-    pub client: u64,
+    pub max_datagram_bytes: u16,
     pub epoch: u64,
     /// The pool's count of handshakes.
     pub generation: &'a mut u64,
@@ -44,7 +51,11 @@ pub struct Broken;
 
 pub struct Channel<T> {
     pub requests: Requests<T>,
+    /// What the core knows it by. Each handshake under this name closes the one before.
+    pub client: Option<u64>,
     route: Route,
+    /// When to try for larger datagrams.
+    resize_at: Option<Instant>,
     state: State,
     /// The start of a reply that continues in the next datagram.
     partial: Vec<u8>,
@@ -60,11 +71,7 @@ pub struct Channel<T> {
 
 enum State {
     Closed,
-    Opening {
-        opening: Opening,
-        cookie: u64,
-        due: bool,
-    },
+    Opening(Handshake),
     Open(Exchanges),
 }
 
@@ -72,7 +79,9 @@ impl<T> Channel<T> {
     pub fn new(now: Instant, route: Route) -> Self {
         Self {
             requests: Requests::default(),
+            client: None,
             route,
+            resize_at: None,
             state: State::Closed,
             partial: Vec::new(),
             timer_start: now,
@@ -87,9 +96,24 @@ impl<T> Channel<T> {
         !self.requests.is_empty() || matches!(&self.state, State::Open(open) if !open.is_idle())
     }
 
-    /// Makes the channel as new, and returns the requests that it had.
+    /// Whether the core owes an answer that is late.
+    pub fn is_overdue(&self) -> bool {
+        self.timeouts > 0
+    }
+
+    /// The size of its datagrams, if it is open.
+    pub fn datagram_bytes(&self) -> Option<u16> {
+        match &self.state {
+            State::Open(exchanges) => Some(exchanges.datagram_bytes()),
+            _ => None,
+        }
+    }
+
+    /// Makes the channel as new but for its name, and returns the requests that it had.
     pub fn reset(&mut self, now: Instant) -> Requests<T> {
-        std::mem::replace(self, Self::new(now, self.route)).requests
+        let old = std::mem::replace(self, Self::new(now, self.route));
+        self.client = old.client;
+        old.requests
     }
 
     /// Gives back spare memory, and lets go of a channel that the server may soon forget.
@@ -97,7 +121,7 @@ impl<T> Channel<T> {
         if self.is_busy() {
             return;
         }
-        if now - self.timer_start >= wire::CHANNEL_LIFETIME / 2 {
+        if now - self.timer_start >= MAX_IDLE || self.resize_at.is_some_and(|time| now >= time) {
             self.reset(now);
         } else if now - self.timer_start >= Duration::from_secs(1) {
             self.requests.trim();
@@ -123,33 +147,12 @@ impl<T> Channel<T> {
         }
 
         if let State::Closed = self.state {
-            *link.generation += 1;
-            let opening = Opening {
-                client: link.client,
-                generation: *link.generation,
-            };
-            self.state = State::Opening {
-                opening,
-                cookie: 0,
-                due: true,
-            };
+            let name = || keyed_hash(link.config.secret, ("client", *link.generation));
+            let client = *self.client.get_or_insert_with(name);
+            self.state = State::Opening(Handshake::new(client, link));
         }
         match &mut self.state {
-            State::Opening {
-                opening,
-                cookie,
-                due,
-            } if *due || timed_out => {
-                let open = ToServer::Open {
-                    opening: *opening,
-                    epoch: link.epoch,
-                    cookie: *cookie,
-                    datagram_bytes: wire::datagram_bytes(link.config.max_payload_bytes),
-                };
-                link.outbox
-                    .push(self.route, |out| open.encode(link.tag, out));
-                *due = false;
-            }
+            State::Opening(handshake) => handshake.transmit(timed_out, self.route, link),
             State::Open(exchanges) => {
                 if timed_out {
                     exchanges.time_out(&self.requests, self.route, link);
@@ -160,19 +163,16 @@ impl<T> Channel<T> {
                     exchanges.start(&mut self.requests, self.route, link);
                 }
             }
-            _ => {}
+            State::Closed => {}
         }
         let deadline = self.timer_start + link.round_trip.timeout(self.timeouts);
         Ok(self.is_waiting().then_some(deadline))
     }
 
-    pub fn is_opening(&self, answered: Opening) -> bool {
-        matches!(self.state, State::Opening { opening, .. } if opening == answered)
-    }
-
-    pub fn challenged(&mut self, new_cookie: u64) {
-        if let State::Opening { cookie, due, .. } = &mut self.state {
-            *due |= std::mem::replace(cookie, new_cookie) != new_cookie;
+    pub fn handshake(&mut self) -> Option<&mut Handshake> {
+        match &mut self.state {
+            State::Opening(handshake) => Some(handshake),
+            _ => None,
         }
     }
 
@@ -181,8 +181,10 @@ impl<T> Channel<T> {
         (self.held, self.timeouts) = (true, self.timeouts.min(HELD_TIMEOUTS));
     }
 
-    pub fn opened(&mut self, now: Instant, token: u64, datagram_bytes: u16) {
-        self.state = State::Open(Exchanges::new(token, datagram_bytes));
+    pub fn opened(&mut self, now: Instant, exchanges: Exchanges, max_datagram_bytes: u16) {
+        let is_small = exchanges.datagram_bytes() < max_datagram_bytes;
+        self.resize_at = is_small.then(|| now + RESIZE_AFTER);
+        self.state = State::Open(exchanges);
         self.progress(now);
     }
 
@@ -250,7 +252,7 @@ impl<T> Channel<T> {
     fn is_waiting(&self) -> bool {
         match &self.state {
             State::Closed => false,
-            State::Opening { .. } => true,
+            State::Opening(_) => true,
             State::Open(exchanges) => !exchanges.is_idle(),
         }
     }

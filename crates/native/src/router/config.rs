@@ -3,7 +3,6 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::pool::Placement;
 use crate::{Steering, wire};
 
 /// What the kernel's default receive buffer holds safely, its own overhead aside.
@@ -11,13 +10,16 @@ const DEFAULT_WINDOW_BYTES: usize = 96 << 10;
 
 #[derive(Clone, Debug)]
 pub struct RouterConfig {
-    pub placement: Placement,
     pub steering: Steering,
     /// The transport's longest payload.
     pub max_payload_bytes: usize,
     /// How many reply datagrams may be owed at once. Busy channels share it, with a few each at
     /// the least and 1,024 at the most.
     pub window_datagrams: usize,
+    /// How many datagrams the transport can hold, if that is a limit. It outranks the window.
+    pub buffer_datagrams: Option<usize>,
+    /// Whether this router sweeps, and logs the nodes' health. One of a membership's must.
+    pub leads: bool,
     /// Gives each request a datagram of its own, to measure packet rates.
     pub one_request_per_datagram: bool,
     /// How long a node may leave every probe unanswered before it is down.
@@ -34,13 +36,14 @@ impl RouterConfig {
         Duration::from_millis(200)..=Duration::from_secs(60);
 
     /// The defaults, with a random secret.
-    pub fn new(placement: Placement, max_payload_bytes: usize) -> Self {
+    pub fn new(max_payload_bytes: usize) -> Self {
         let datagram_bytes = usize::from(wire::datagram_bytes(max_payload_bytes));
         Self {
-            placement,
             steering: Steering::Owner,
             max_payload_bytes,
             window_datagrams: (DEFAULT_WINDOW_BYTES / datagram_bytes).min(64),
+            buffer_datagrams: None,
+            leads: true,
             one_request_per_datagram: false,
             patience: Self::DEFAULT_PATIENCE,
             secret: crate::random_secret(),
@@ -53,17 +56,19 @@ pub enum Health {
     /// Its directory has been asked for, and requests wait.
     Searching,
     Up,
-    /// It has stopped answering, and requests fail at once.
+    /// It or one of its cores has stopped answering, and requests fail at once.
     Down,
 }
 
 mica_base::counters! {
-    /// One pool's counts for one node. `up` and `round_trip_nanoseconds` are gauges.
+    /// One pool's counts for one node. The first three are gauges.
     pub struct NodeCounters {
         /// Whether the node answers.
         up,
         /// The smoothed round trip to the node.
         round_trip_nanoseconds,
+        /// The datagram size of the channel that was opened last.
+        datagram_bytes,
         /// Requests for the node.
         requests,
         /// Requests that failed and were not applied.
@@ -82,5 +87,11 @@ mica_base::counters! {
         restarts,
         /// Times that the node was found to be down.
         outages,
+        /// Keys deleted because a write to them had failed.
+        replayed_keys,
+        /// Keys that a sweep found and deleted.
+        swept_keys,
+        /// Times that the node was flushed because it may have held old values.
+        flushes,
     }
 }

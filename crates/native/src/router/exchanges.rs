@@ -10,12 +10,10 @@ use mica_protocol::datagram::Route;
 use super::channel::Link;
 use super::requests::Requests;
 use super::round_trip::RoundTrip;
-use crate::wire::{self, Exchange, Part, ToServer};
+use crate::wire::{self, Exchange, MIN_WINDOW, Part, ToServer};
 
 /// A lost part has its whole reply sent again, so replies are kept short.
 const MAX_CREDIT: usize = 16;
-
-const MIN_WINDOW: usize = 4;
 
 pub struct Exchanges {
     pub token: u64,
@@ -28,6 +26,8 @@ pub struct Exchanges {
     owed: usize,
     /// The most that may be owed. It halves on a timeout, and grows back with each reply.
     congestion_window: usize,
+    /// The most that the server wants to owe.
+    granted_window: usize,
     /// The first flight's next part.
     next_part: u16,
     /// Parts that came ahead of their turn.
@@ -71,6 +71,7 @@ impl Exchanges {
             flights: VecDeque::new(),
             owed: 0,
             congestion_window: wire::MAX_WINDOW,
+            granted_window: wire::MAX_WINDOW,
             next_part: 0,
             early: BTreeMap::new(),
             backlog_bytes: 0,
@@ -79,6 +80,14 @@ impl Exchanges {
             missing: None,
             first_timed: 0,
         }
+    }
+
+    pub fn datagram_bytes(&self) -> u16 {
+        (self.part_bytes + wire::STREAM_HEADER_BYTES) as u16
+    }
+
+    pub fn grant(&mut self, datagrams: u16) {
+        self.granted_window = usize::from(datagrams).max(MIN_WINDOW);
     }
 
     pub fn is_idle(&self) -> bool {
@@ -97,8 +106,8 @@ impl Exchanges {
 
     /// Starts as many exchanges as there is need and window for.
     pub fn start<T>(&mut self, requests: &mut Requests<T>, route: Route, link: &mut Link<'_>) {
-        let window = link.window.max(MIN_WINDOW).min(self.congestion_window);
-        let max_credit = (window / 2).min(MAX_CREDIT);
+        let window = (link.window.min(self.congestion_window)).min(self.granted_window);
+        let max_credit = (window / 2).clamp(1, MAX_CREDIT);
         let max_requests = if link.config.one_request_per_datagram {
             1
         } else {

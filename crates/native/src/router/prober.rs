@@ -10,13 +10,16 @@ use crate::directory::{EMPTY_PAGE_BYTES, Page};
 use crate::wire::{self, ToServer};
 
 /// How often a node is probed while it owes an answer.
-const PROBE_INTERVAL: Duration = Duration::from_millis(100);
+pub const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How often an idle node is probed, so that a restart is known before a request finds it.
-const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(400);
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(400);
 
 /// How often a node that is down is probed. It is then used within a second of its return.
-const DOWN_INTERVAL: Duration = Duration::from_millis(600);
+pub const DOWN_INTERVAL: Duration = Duration::from_millis(600);
+
+/// The same if it holds old values, which other processes can read until they are deleted.
+const STALE_INTERVAL: Duration = Duration::from_millis(200);
 
 /// How long what was last learnt of a node, good or bad, is acted on, besides its time on the way.
 const FRESH_FOR: Duration = Duration::from_millis(900);
@@ -54,7 +57,7 @@ impl Prober {
             last_probe: None,
             last_heard: None,
             unanswered: 0,
-            max_unanswered: patience.div_duration_f64(PROBE_INTERVAL).ceil().max(1.0) as u32,
+            max_unanswered: probes_within(patience),
             max_delay: patience.max(FRESH_FOR),
             delays: [Duration::ZERO; 2],
             urgent: false,
@@ -62,14 +65,15 @@ impl Prober {
         }
     }
 
-    /// When the next probe is due. `busy` says that requests are waiting on the node.
+    /// When the next probe is due. `busy` says that requests are waiting on the node, and
+    /// `stale` that it holds old values.
     #[inline]
-    pub fn deadline(&self, busy: bool) -> Instant {
+    pub fn deadline(&self, busy: bool, stale: bool) -> Instant {
         let Some(last_probe) = self.last_probe.filter(|_| !self.urgent) else {
             return self.started;
         };
         if self.unanswered > self.max_unanswered {
-            return last_probe + DOWN_INTERVAL;
+            return last_probe + if stale { STALE_INTERVAL } else { DOWN_INTERVAL };
         }
         let quiet = if busy {
             PROBE_INTERVAL
@@ -82,6 +86,11 @@ impl Prober {
 
     pub fn has_given_up(&self) -> bool {
         self.unanswered >= self.max_unanswered
+    }
+
+    /// Whether the last probe that has had time for it was answered.
+    pub fn is_answered(&self) -> bool {
+        self.unanswered <= self.max_unanswered / 2
     }
 
     /// The next probe. `searching` says that no directory is known.
@@ -179,4 +188,8 @@ impl Prober {
         }
         relents
     }
+}
+
+pub fn probes_within(patience: Duration) -> u32 {
+    patience.div_duration_f64(PROBE_INTERVAL).ceil().max(1.0) as u32
 }

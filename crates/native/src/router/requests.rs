@@ -10,10 +10,42 @@ use crate::{Steering, packet, wire};
 
 /// What travels with a request from one queue to another.
 pub struct Job<T> {
-    pub ticket: T,
+    pub purpose: Purpose<T>,
     /// How many channels were lost with it sent.
     pub losses: u8,
     pub course: Course,
+}
+
+pub enum Purpose<T> {
+    Caller(T),
+    /// It is the router's own, and is treated as a caller's would be. Nobody waits for it.
+    Unasked,
+    Repair(Repair),
+}
+
+/// A request that keeps old values from being read. It is never repeated on another channel.
+#[derive(Clone, Copy)]
+pub enum Repair {
+    /// A delete, sent at this clock of the node's.
+    Forget(u64),
+    Flush(u64),
+    /// Asks a newcomer for its statistics.
+    Inspect,
+    /// Asks for a page of keys to sweep.
+    List,
+    /// Deletes a key that was listed.
+    Sweep,
+}
+
+impl<T> Job<T> {
+    /// A job of the router's own.
+    pub fn own(purpose: Purpose<T>) -> Self {
+        Self {
+            purpose,
+            losses: 0,
+            course: Course::Owner,
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,6 +123,15 @@ impl<T> Requests<T> {
         (self.stream.end() - self.start) as usize
     }
 
+    /// The packets of the callers' writes.
+    pub fn writes(&self) -> impl Iterator<Item = &[u8]> {
+        let mut start = self.start;
+        self.entries.iter().filter_map(move |entry| {
+            let packet = self.get(std::mem::replace(&mut start, entry.end)..entry.end);
+            (entry.writes && matches!(entry.job.purpose, Purpose::Caller(_))).then_some(packet)
+        })
+    }
+
     /// Whether the server has the whole of a request that it has yet to answer.
     pub fn awaits_reply(&self) -> bool {
         self.sent_entries > 0
@@ -142,15 +183,23 @@ impl<T> Requests<T> {
             .release(self.start.min(needed.unwrap_or(u64::MAX)));
     }
 
-    /// Hands out every request in order, given how many the channel ran in all, if that is known.
-    pub fn disband(self, executed: Option<u64>, mut each: impl FnMut(Job<T>, &[u8], Fate)) {
+    /// Whether [`Self::disband`] will find one.
+    pub fn has_write_in_doubt(&self, executed: Option<u64>) -> bool {
+        self.last_write_in_doubt(executed).is_some()
+    }
+
+    fn last_write_in_doubt(&self, executed: Option<u64>) -> Option<usize> {
         let ran = executed.and_then(|executed| executed.checked_sub(self.answered));
         let ran = ran.unwrap_or(u64::MAX).min(self.sent_entries as u64) as usize;
-        let last_write = self
-            .entries
+        self.entries
             .iter()
             .take(ran)
-            .rposition(|entry| entry.writes);
+            .rposition(|entry| entry.writes)
+    }
+
+    /// Hands out every request in order, given how many the channel ran in all, if that is known.
+    pub fn disband(self, executed: Option<u64>, mut each: impl FnMut(Job<T>, &[u8], Fate)) {
+        let last_write = self.last_write_in_doubt(executed);
         let mut start = self.start;
         for (index, mut entry) in self.entries.into_iter().enumerate() {
             let fate = match last_write {

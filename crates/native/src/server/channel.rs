@@ -3,12 +3,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mica_protocol::datagram::{Outbox, Route};
 use mica_protocol::{Command, Executor, KeyHash, Reply, Status};
 
 use super::ServerCounters;
+use super::windows::Grant;
 use crate::byte_queue::ByteQueue;
 use crate::packet;
 use crate::wire::{self, Exchange, Opening, Part, ToClient};
@@ -26,6 +27,10 @@ const EARLY_ENTRY_BYTES: usize = 64;
 /// A value, or a channel's buffers, of more than this is large.
 pub const LARGE_BYTES: usize = 16 << 10;
 
+/// An Open that is repeated this long after it was answered shows that the answer was lost. One
+/// that comes sooner may only have waited in the socket.
+const OPENED_LOST_AFTER: Duration = Duration::from_millis(10);
+
 pub struct Channel {
     pub token: u64,
     pub opening: Opening,
@@ -35,6 +40,7 @@ pub struct Channel {
     /// When it last took an exchange.
     pub last_progress: Instant,
     pub datagram_bytes: u16,
+    pub grant: Grant,
     /// How many requests have run.
     pub executed: u64,
     /// The footprint that the table last added to its total.
@@ -95,6 +101,7 @@ impl Channel {
         opening: Opening,
         token: u64,
         datagram_bytes: u16,
+        grant: Grant,
     ) -> Self {
         Self {
             token,
@@ -103,6 +110,7 @@ impl Channel {
             tag,
             last_used: now,
             datagram_bytes,
+            grant,
             executed: 0,
             last_progress: now,
             accounted_bytes: 0,
@@ -118,6 +126,25 @@ impl Channel {
             early: BTreeMap::new(),
             early_bytes: 0,
         }
+    }
+
+    /// Answers an Open. The answer is as long as any Part will be, so it tests the way back; while
+    /// it keeps being lost, the channel's datagrams get smaller.
+    pub fn confirm(&mut self, now: Instant, outbox: &mut Outbox) {
+        if self.next() == 0 && now - self.last_progress >= OPENED_LOST_AFTER {
+            let smaller = wire::datagram_sizes(self.datagram_bytes).nth_back(1);
+            self.datagram_bytes = smaller.unwrap_or(self.datagram_bytes);
+            self.last_progress = now;
+        }
+        let opened = ToClient::Opened {
+            opening: self.opening,
+            token: self.token,
+            datagram_bytes: self.datagram_bytes,
+            window: Some(self.grant.datagrams),
+        };
+        wire::push_sized(outbox, self.route, self.datagram_bytes, |out| {
+            opened.encode(self.tag, out)
+        });
     }
 
     #[inline]

@@ -16,9 +16,10 @@ use mica_protocol::datagram::{Outbox, Route};
 use slab::Slab;
 
 use super::channel::{Channel, LARGE_BYTES};
+use super::windows::Windows;
 use super::{ServerConfig, ServerCounters};
 use crate::keyed_hash;
-use crate::wire::{self, Opening, ToClient};
+use crate::wire::{self, Exchange, Opening, ToClient};
 
 /// A token's low bits are its channel's slot, and the rest cannot be guessed.
 const SLOT_MASK: u64 = 0xffff;
@@ -46,6 +47,7 @@ pub struct Channels {
     max_channels: usize,
     max_buffer_bytes: usize,
     datagram_bytes: u16,
+    windows: Windows,
     secret: [u64; 2],
     epoch: u64,
     counters: Arc<ServerCounters>,
@@ -66,6 +68,7 @@ impl Channels {
             max_channels: config.max_channels.clamp(1, SLOT_MASK as usize + 1),
             max_buffer_bytes: config.max_buffer_bytes,
             datagram_bytes: wire::datagram_bytes(config.max_payload_bytes),
+            windows: Windows::new(config.buffer_datagrams),
             secret: config.secret,
             epoch: config.directory.epoch,
             counters,
@@ -100,15 +103,14 @@ impl Channels {
         opening: Opening,
         datagram_bytes: u16,
         outbox: &mut Outbox,
-    ) -> Option<ToClient<'static>> {
+    ) {
         if let Some(&slot) = self.slot_of_client.get(&opening.client) {
-            let known = &self.slots[slot];
+            let known = &mut self.slots[slot];
             if known.opening == opening && known.route.peer == route.peer {
-                return Some(opened(known));
+                return known.confirm(now, outbox);
             }
             if known.opening.generation >= opening.generation {
-                self.counters.dropped_old_handshake.increment();
-                return None;
+                return self.counters.dropped_old_handshake.increment();
             }
             self.close(slot, None);
         }
@@ -134,12 +136,30 @@ impl Channels {
             opening,
             token,
             datagram_bytes,
+            self.windows.first_grant(),
         ));
         self.slot_of_client.insert(opening.client, slot);
         self.next_sweep.get_or_insert(now + SWEEP_INTERVAL);
         self.counters.channels_opened.increment();
         self.counters.open_channels.increment();
-        Some(opened(&self.slots[slot]))
+        self.slots[slot].confirm(now, outbox);
+    }
+
+    /// Tells a channel its share of the socket's buffer, if that is due.
+    #[inline]
+    pub fn pace(
+        &mut self,
+        now: Instant,
+        slot: usize,
+        exchange: &Exchange<'_>,
+        outbox: &mut Outbox,
+    ) {
+        let channel = &mut self.slots[slot];
+        if let Some(datagrams) = self.windows.note(now, exchange, &mut channel.grant) {
+            let token = channel.token;
+            let window = ToClient::Window { token, datagrams };
+            outbox.push(channel.route, |out| window.encode(channel.tag, out));
+        }
     }
 
     /// Closes a channel, and tells its client if there is an outbox.
@@ -307,13 +327,5 @@ fn moving_bytes(channel: &Channel) -> usize {
     match channel.accounted_bytes > LARGE_BYTES && !channel.is_parked() {
         true => channel.accounted_bytes,
         false => 0,
-    }
-}
-
-fn opened(channel: &Channel) -> ToClient<'static> {
-    ToClient::Opened {
-        opening: channel.opening,
-        token: channel.token,
-        datagram_bytes: channel.datagram_bytes,
     }
 }

@@ -14,6 +14,8 @@ pub struct ServerConfig {
     pub port: u16,
     /// The transport's longest payload.
     pub max_payload_bytes: usize,
+    /// How many datagrams the transport can hold, if that is a limit.
+    pub buffer_datagrams: Option<usize>,
     /// Who is answered. Empty means everyone.
     pub allow: Vec<IpNet>,
     /// Past this many channels, or 65,536, the least recently used are closed.
@@ -33,6 +35,7 @@ impl ServerConfig {
             directory,
             port,
             max_payload_bytes,
+            buffer_datagrams: None,
             allow: Vec::new(),
             max_channels: 16_384,
             secret: crate::random_secret(),

@@ -6,6 +6,7 @@
 mod channel;
 mod channels;
 mod config;
+mod windows;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -133,17 +134,12 @@ impl Server {
                     cookie,
                     datagram_bytes,
                 },
-            )) if for_core => {
-                let answer = match self.challenge(now, route, opening, epoch, cookie) {
-                    None => self
-                        .channels
-                        .open(now, *route, tag, opening, datagram_bytes, outbox),
-                    challenge => challenge,
-                };
-                if let Some(answer) = answer {
-                    outbox.push(*route, |out| answer.encode(tag, out));
-                }
-            }
+            )) if for_core => match self.challenge(now, route, opening, epoch, cookie) {
+                Some(challenge) => outbox.push(*route, |out| challenge.encode(tag, out)),
+                None => self
+                    .channels
+                    .open(now, *route, tag, opening, datagram_bytes, outbox),
+            },
             Ok((
                 tag,
                 ToServer::Lookup {
@@ -210,6 +206,7 @@ impl Server {
             outbox.push(*route, |out| closed.encode(tag, out));
             return None;
         };
+        self.channels.pace(now, slot, &exchange, outbox);
         let may_keep_early = self.channels.may_keep_early();
         let channel = &mut self.channels[slot];
         channel.heard(now, route, tag);

@@ -7,7 +7,7 @@ use mica_protocol::datagram::{Datagram, Outbox, Route};
 use mica_protocol::*;
 
 use super::world::{PORT, client_address, members};
-use crate::pool::Placement;
+use crate::pool::Scheme;
 use crate::wire::{ToClient, ToServer};
 use crate::*;
 
@@ -30,6 +30,10 @@ fn the_examples_are_a_real_conversation() {
         ToClient::Closed {
             token: TOKEN,
             executed: Some(2),
+        },
+        ToClient::Window {
+            token: TOKEN,
+            datagrams: 16,
         },
     ] {
         expected.push(Vec::new());
@@ -85,7 +89,11 @@ fn conversation() -> Vec<Vec<u8>> {
         ..Directory::new(Mode::Erew, 2, vec![0, 1, 0, 1], 1 << 20)
     };
     let mut server = Server::new(ServerConfig::new(directory, PORT, 1400));
-    let mut router = Router::new(RouterConfig::new(Placement::Ketama, 1400));
+    let mut router = Router::new(
+        now,
+        RouterConfig::new(1232),
+        Membership::new(Scheme::default(), OnReturn::Replay),
+    );
     router.set_members(now, &members([0]));
     let store = Store {
         value: b"world",
@@ -99,35 +107,38 @@ fn conversation() -> Vec<Vec<u8>> {
 
     let mut said = Vec::new();
     while router.queued_requests() > 0 {
-        let (mut requests, mut replies) = (Outbox::default(), Outbox::default());
+        let mut requests = Outbox::default();
         router.poll(now, &mut requests, |(), reply| panic!("{reply:?}"));
-        let [Datagram { route, payload }] = requests.iter().collect::<Vec<_>>()[..] else {
-            panic!("{requests:?}")
-        };
-        let arrival = Route {
-            peer: client_address(0),
-            local: route.peer,
-            link: 0,
-        };
-        server.serve(
-            now,
-            &[Datagram {
-                route: arrival,
-                payload,
-            }],
-            &mut Hello,
-            &mut replies,
-        );
-        router.receive(
-            now,
-            &Datagram {
-                route,
-                payload: replies.bytes(),
-            },
-            |(), _| (),
-        );
-        said.extend([payload.to_vec(), replies.bytes().to_vec()]);
+        for Datagram { route, payload } in requests.iter() {
+            let arrival = Route {
+                peer: client_address(0),
+                local: route.peer,
+                link: 0,
+            };
+            let mut replies = Outbox::default();
+            server.serve(
+                now,
+                &[Datagram {
+                    route: arrival,
+                    payload,
+                }],
+                &mut Hello,
+                &mut replies,
+            );
+            router.receive(
+                now,
+                &Datagram {
+                    route,
+                    payload: replies.bytes(),
+                },
+                |(), _| (),
+            );
+            said.extend([payload.to_vec(), replies.bytes().to_vec()]);
+        }
     }
+    // The two cores are probed alike, and the page shows one.
+    assert_eq!(said[2..4], said[4..6]);
+    said.drain(4..6);
 
     let stand_ins: Vec<_> = said
         .iter()

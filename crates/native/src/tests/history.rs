@@ -4,10 +4,12 @@
 //! version, and a read answers with the version of its key as its CAS.
 
 use std::collections::HashMap;
+use std::time::Instant;
 
 use mica_protocol::Mode;
 use mica_protocol::*;
 
+use super::world::Model;
 use crate::Directory;
 
 pub type Key = u8;
@@ -66,8 +68,10 @@ pub fn piece(operation: usize, bytes: usize) -> Vec<u8> {
     piece
 }
 
-impl History {
-    pub fn start(&mut self, directory: Directory) -> Contents {
+impl Model for History {
+    type Contents = Contents;
+
+    fn start(&mut self, directory: Directory) -> Contents {
         let started = self.next_version(None);
         Contents {
             directory,
@@ -76,28 +80,21 @@ impl History {
         }
     }
 
-    pub fn submit(
-        &mut self,
-        client: usize,
+    fn core<'a>(
+        &'a mut self,
         node: usize,
-        key: Key,
-        write: Option<(StoreMode, usize)>,
-    ) -> usize {
-        let floor = self.acknowledged.get(&(node, key)).copied().unwrap_or(0);
-        self.operations.push(Operation {
-            client,
+        number: u16,
+        contents: &'a mut Contents,
+    ) -> impl Executor {
+        Core {
+            number,
             node,
-            key,
-            write,
-            floor,
-            applied: None,
-            outcome: None,
-        });
-        self.unanswered += 1;
-        self.operations.len() - 1
+            contents,
+            history: self,
+        }
     }
 
-    pub fn complete(&mut self, number: usize, reply: &Reply<'_>) {
+    fn complete(&mut self, _: Instant, number: usize, reply: &Reply<'_>) {
         let version = reply.item.cas;
         let answered = matches!(reply.status, Status::Ok | Status::NotFound);
         let operation = &mut self.operations[number];
@@ -129,6 +126,33 @@ impl History {
                 "operation {number} read a wrong value"
             );
         }
+    }
+
+    fn unanswered(&self) -> usize {
+        self.unanswered
+    }
+}
+
+impl History {
+    pub fn submit(
+        &mut self,
+        client: usize,
+        node: usize,
+        key: Key,
+        write: Option<(StoreMode, usize)>,
+    ) -> usize {
+        let floor = self.acknowledged.get(&(node, key)).copied().unwrap_or(0);
+        self.operations.push(Operation {
+            client,
+            node,
+            key,
+            write,
+            floor,
+            applied: None,
+            outcome: None,
+        });
+        self.unanswered += 1;
+        self.operations.len() - 1
     }
 
     /// The checks that need the whole history, once the network is empty.

@@ -14,7 +14,7 @@ const MOMENT: Duration = Duration::from_millis(1);
 
 /// One client, with its channels open to nodes of two cores.
 fn world(nodes: usize, adjust: impl FnOnce(&mut RouterConfig)) -> World {
-    let mut world = World::new(1, nodes);
+    let mut world = <World>::new(1, nodes);
     (0..nodes).for_each(|node| world.start_node(node, 2, |_| ()));
     world.add_client(adjust);
     (0..32).for_each(|key| _ = world.submit(0, key, SET));
@@ -90,7 +90,7 @@ fn a_node_that_is_silent_for_most_of_a_second_is_not_dead() {
 
 #[test]
 fn requests_for_a_node_that_was_never_up_wait_only_so_long() {
-    let mut world = World::new(1, 1);
+    let mut world = <World>::new(1, 1);
     world.add_client(|_| ());
     assert_eq!(run(&mut world, 0, SET), (Status::Unavailable, SECOND));
 }
@@ -115,7 +115,7 @@ fn a_caller_that_comes_back_after_a_while_notices_no_expiry_restart_or_outage() 
 
 #[test]
 fn a_channel_evicted_without_notice_is_invisible_to_callers() {
-    let mut world = World::new(1, 1);
+    let mut world = <World>::new(1, 1);
     world.start_node(0, 1, |config| config.max_channels = 1);
     (0..2).for_each(|_| world.add_client(|_| ()));
     run(&mut world, 0, SET);
@@ -217,7 +217,7 @@ fn spread_reads_reach_every_core_and_fall_back_to_the_owner() {
 
 #[test]
 fn a_directory_of_many_pages_is_read_whole() {
-    let mut world = World::new(1, 1);
+    let mut world = <World>::new(1, 1);
     let owners: Vec<u16> = (0..5000).map(|partition| partition % 3).collect();
     world.start_node(0, 3, |config| config.directory.owners.clone_from(&owners));
     world.add_client(|_| ());
@@ -253,7 +253,7 @@ fn damaged_replies_never_stop_a_pool_or_strand_a_request() {
 
 #[test]
 fn a_request_that_waits_for_the_directory_keeps_its_steering() {
-    let mut world = World::new(1, 1);
+    let mut world = <World>::new(1, 1);
     world.start_node(0, 2, |config| config.directory.mode = Mode::Crcw);
     world.add_client(|_| ());
     world.submit(0, 0, Some((StoreMode::Set, 100_000)));
@@ -270,7 +270,7 @@ fn a_slow_path_works_within_the_patience_and_fails_beyond_it() {
         (2500, 5, Status::Ok),
         (2500, 1, Status::Unavailable),
     ] {
-        let mut world = World::new(1, 1);
+        let mut world = <World>::new(1, 1);
         world.latency = round_trip_millis / 2 * MOMENT;
         world.start_node(0, 1, |_| ());
         world.add_client(|config| config.patience = patience_seconds * SECOND);
@@ -283,7 +283,7 @@ fn a_slow_path_works_within_the_patience_and_fails_beyond_it() {
 
 #[test]
 fn a_node_that_is_down_costs_few_bytes_and_one_without_an_address_none() {
-    let mut world = World::new(1, 1);
+    let mut world = <World>::new(1, 1);
     world.add_client(|_| ());
     run(&mut world, 0, SET);
     world.sent_bytes = 0;
@@ -302,7 +302,7 @@ fn a_node_that_is_down_costs_few_bytes_and_one_without_an_address_none() {
 
 #[test]
 fn large_transfers_beyond_the_memory_cap_wait_their_turn() {
-    let mut world = World::new(1, 1);
+    let mut world = <World>::new(1, 1);
     world.start_node(0, 1, |config| config.max_buffer_bytes = 1 << 20);
     (0..30).for_each(|_| world.add_client(|_| ()));
     for write in [Some((StoreMode::Set, 100_000)), None] {

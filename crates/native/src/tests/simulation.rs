@@ -1,12 +1,11 @@
 //! Random workloads under random faults. `MICA_SEEDS=FIRST..END` replays or widens the search.
 
-use std::ops::Range;
 use std::panic::catch_unwind;
 use std::time::Duration;
 
 use mica_protocol::{Status, StoreMode};
 
-use super::world::{Faults, World, client_address, members, node_address};
+use super::world::{Faults, World, client_address, members, node_address, seeds};
 
 const KEYS: u8 = 12;
 
@@ -40,7 +39,7 @@ fn without_deduplication_the_simulation_finds_a_write_applied_twice() {
 #[test]
 fn a_lossy_link_alone_fails_no_request() {
     for seed in seeds(0..60) {
-        let mut world = World::new(seed, 2);
+        let mut world = <World>::new(seed, 2);
         world.faults = Faults {
             loss: 0.1,
             duplication: 0.1,
@@ -57,17 +56,10 @@ fn a_lossy_link_alone_fails_no_request() {
     }
 }
 
-fn seeds(default: Range<u64>) -> Range<u64> {
-    std::env::var("MICA_SEEDS").map_or(default, |range| {
-        let (first, end) = range.split_once("..").expect("MICA_SEEDS is FIRST..END");
-        first.parse().unwrap()..end.parse().unwrap()
-    })
-}
-
 /// Returns how each operation ended.
 fn simulate(seed: u64, deduplicate: bool) -> Vec<Status> {
     let nodes = 1 + seed as usize % 3;
-    let mut world = World::new(seed, nodes);
+    let mut world = <World>::new(seed, nodes);
     let mut chance = |most: f64| world.rng.f64() * most * f64::from(world.rng.u8(..4) > 0);
     world.faults = Faults {
         loss: chance(0.3),

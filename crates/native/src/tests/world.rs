@@ -2,15 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use mica_protocol::Mode;
 use mica_protocol::datagram::{Datagram, Outbox, Route};
-use mica_protocol::{Command, Request, Status, Store, StoreMode};
+use mica_protocol::{Command, Executor, Reply, Request, Status, Store, StoreMode};
 
-use super::history::{Contents, Core, History, Key, piece};
-use crate::pool::{Member, Placement};
+use super::history::{History, Key, piece};
+use crate::pool::{Member, Scheme};
 use crate::*;
 
 pub const PORT: u16 = 7000;
@@ -28,20 +30,45 @@ pub struct Faults {
     pub damage: f64,
 }
 
-pub struct Node {
-    pub servers: Vec<Server>,
-    contents: Contents,
+/// What the nodes store, and the judge of what the clients are told.
+pub trait Model: Default {
+    /// What one run of one node holds.
+    type Contents;
+
+    fn start(&mut self, directory: Directory) -> Self::Contents;
+
+    fn core<'a>(
+        &'a mut self,
+        node: usize,
+        core: u16,
+        contents: &'a mut Self::Contents,
+    ) -> impl Executor;
+
+    fn complete(&mut self, now: Instant, operation: usize, reply: &Reply<'_>);
+
+    fn unanswered(&self) -> usize;
 }
 
-pub struct World {
+pub struct Node<M: Model> {
+    pub servers: Vec<Server>,
+    pub contents: M::Contents,
+    /// Until then, what arrives waits in its sockets.
+    pub paused_until: Instant,
+}
+
+pub struct World<M: Model = History> {
     pub now: Instant,
     pub rng: Rng,
     pub faults: Faults,
-    pub history: History,
+    pub history: M,
     pub clients: Vec<Router<usize>>,
-    pub nodes: Vec<Option<Node>>,
+    pub nodes: Vec<Option<Node<M>>>,
     /// Nothing gets to or from these addresses.
     pub cut_off: Vec<IpAddr>,
+    /// Whether a datagram of this length gets from one address to the other.
+    pub passes: fn(SocketAddr, SocketAddr, usize) -> bool,
+    /// Stands in for release 0.1.0's servers, whose Opened ends after the datagram size.
+    pub short_opened: bool,
     /// What every datagram takes at the least.
     pub latency: Duration,
     /// The bytes of all datagrams, lost or not.
@@ -66,16 +93,18 @@ pub fn members(nodes: impl IntoIterator<Item = usize>) -> Vec<Member> {
         .collect()
 }
 
-impl World {
+impl<M: Model> World<M> {
     pub fn new(seed: u64, nodes: usize) -> Self {
         Self {
             now: Instant::now(),
             rng: Rng::with_seed(seed),
             faults: Faults::default(),
-            history: History::default(),
+            history: M::default(),
             clients: Vec::new(),
             nodes: (0..nodes).map(|_| None).collect(),
             cut_off: Vec::new(),
+            passes: |_, _, _| true,
+            short_opened: false,
             latency: Duration::ZERO,
             sent_bytes: 0,
             network: BTreeMap::new(),
@@ -97,45 +126,19 @@ impl World {
         self.nodes[node] = Some(Node {
             servers: (0..cores).map(|_| Server::new(config.clone())).collect(),
             contents: self.history.start(config.directory),
+            paused_until: self.now,
         });
     }
 
-    pub fn add_client(&mut self, adjust: impl FnOnce(&mut RouterConfig)) {
-        let mut config = RouterConfig::new(Placement::Ketama, 1472);
+    pub fn add_router(
+        &mut self,
+        membership: Arc<Membership>,
+        adjust: impl FnOnce(&mut RouterConfig),
+    ) {
+        let mut config = RouterConfig::new(1472);
         config.secret = [self.rng.u64(..), self.rng.u64(..)];
         adjust(&mut config);
-        let mut router = Router::new(config);
-        router.set_members(self.now, &members(0..self.nodes.len()));
-        self.clients.push(router);
-    }
-
-    /// Submits a write of this mode and length, or else a read. Returns the operation's number.
-    pub fn submit(&mut self, client: usize, key: Key, write: Option<(StoreMode, usize)>) -> usize {
-        let router = &mut self.clients[client];
-        let address = router
-            .nodes()
-            .nth(router.node_of(&[key]))
-            .unwrap()
-            .member
-            .address;
-        let number = self.history.submit(client, host(address), key, write);
-        let value = piece(number, write.map_or(0, |(_, bytes)| bytes));
-        let command = write.map_or(Command::Get, |(mode, _)| {
-            Command::Store(Store {
-                mode,
-                value: &value,
-                new_cas: Some(number as u64),
-                ..Store::default()
-            })
-        });
-        router.submit(self.now, &Request::new(&[key], command), usize::MAX, number);
-        number
-    }
-
-    pub fn status(&self, operation: usize) -> Option<Status> {
-        self.history.operations[operation]
-            .outcome
-            .map(|(status, _)| status)
+        self.clients.push(Router::new(self.now, config, membership));
     }
 
     pub fn run_for(&mut self, duration: Duration) {
@@ -146,13 +149,17 @@ impl World {
     /// Runs until every operation is answered. Returns how long that took.
     pub fn settle(&mut self) -> Duration {
         let start = self.now;
-        while self.history.unanswered > 0 {
+        while self.history.unanswered() > 0 {
             assert!(
                 self.step(start + Duration::from_secs(600)),
                 "operations hang"
             );
         }
         self.now - start
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.network.len()
     }
 
     /// Holds back what is on its way now.
@@ -199,7 +206,7 @@ impl World {
         for client in 0..self.clients.len() {
             let mut outbox = Outbox::default();
             self.clients[client].poll(self.now, &mut outbox, |number, reply| {
-                self.history.complete(number, reply)
+                self.history.complete(self.now, number, reply)
             });
             self.send(client_address(client), &outbox);
         }
@@ -212,24 +219,27 @@ impl World {
         if local == client_address(number) {
             for datagram in burst {
                 self.clients[number].receive(self.now, datagram, |number, reply| {
-                    self.history.complete(number, reply)
+                    self.history.complete(self.now, number, reply)
                 });
             }
             return;
         }
         let core = core_of_port(PORT, local.port()).unwrap_or(0);
-        let Some(Node { servers, contents }) = &mut self.nodes[number] else {
+        let Some(node) = &mut self.nodes[number] else {
             return;
         };
-        let Some(server) = servers.get_mut(core) else {
+        if self.now < node.paused_until {
+            for datagram in burst {
+                self.sent += 1;
+                let waiting = (datagram.route, datagram.payload.to_vec());
+                self.network.insert((node.paused_until, self.sent), waiting);
+            }
+            return;
+        }
+        let Some(server) = node.servers.get_mut(core) else {
             return;
         };
-        let mut executor = Core {
-            number: core as u16,
-            node: number,
-            contents,
-            history: &mut self.history,
-        };
+        let mut executor = self.history.core(number, core as u16, &mut node.contents);
         let mut outbox = Outbox::default();
         server.expire(self.now);
         server.serve(self.now, burst, &mut executor, &mut outbox);
@@ -237,9 +247,10 @@ impl World {
             if let Some((request, _)) =
                 packet::split(&mut &duplicate[..]).and_then(packet::decode_request)
             {
-                mica_protocol::Executor::execute(&mut executor, &request, 0, |_| ());
+                executor.execute(&request, 0, |_| ());
             }
         }
+        drop(executor);
         self.send(local, &outbox);
     }
 
@@ -252,12 +263,22 @@ impl World {
             damage,
         } = self.faults;
         for Datagram { route, payload } in outbox.iter() {
+            let is_opened = matches!(
+                wire::ToClient::parse(payload),
+                Ok((_, wire::ToClient::Opened { .. }))
+            );
+            let payload = if is_opened && self.short_opened {
+                &payload[..34]
+            } else {
+                payload
+            };
             assert!(payload.len() <= 1472);
             self.sent_bytes += payload.len();
             if self
                 .cut_off
                 .iter()
                 .any(|ip| [source.ip(), route.peer.ip()].contains(ip))
+                || !(self.passes)(source, route.peer, payload.len())
             {
                 continue;
             }
@@ -288,9 +309,55 @@ impl World {
     }
 }
 
-fn host(address: SocketAddr) -> usize {
+impl World {
+    /// A client of every node, which deletes nothing by itself.
+    pub fn add_client(&mut self, adjust: impl FnOnce(&mut RouterConfig)) {
+        let membership = Membership::new(Scheme::default(), OnReturn::Keep);
+        membership.set_members(self.now, &members(0..self.nodes.len()));
+        self.add_router(membership, adjust);
+    }
+
+    /// Submits a write of this mode and length, or else a read. Returns the operation's number.
+    pub fn submit(&mut self, client: usize, key: Key, write: Option<(StoreMode, usize)>) -> usize {
+        let router = &mut self.clients[client];
+        let address = router
+            .nodes()
+            .nth(router.node_of(&[key]))
+            .unwrap()
+            .member
+            .address;
+        let number = self.history.submit(client, host(address), key, write);
+        let value = piece(number, write.map_or(0, |(_, bytes)| bytes));
+        let command = write.map_or(Command::Get, |(mode, _)| {
+            Command::Store(Store {
+                mode,
+                value: &value,
+                new_cas: Some(number as u64),
+                ..Store::default()
+            })
+        });
+        router.submit(self.now, &Request::new(&[key], command), usize::MAX, number);
+        number
+    }
+
+    pub fn status(&self, operation: usize) -> Option<Status> {
+        self.history.operations[operation]
+            .outcome
+            .map(|(status, _)| status)
+    }
+}
+
+pub fn host(address: SocketAddr) -> usize {
     match address.ip() {
         IpAddr::V4(ip) => ip.octets()[3].into(),
         IpAddr::V6(_) => unreachable!("the simulated network is IPv4"),
     }
+}
+
+/// `MICA_SEEDS=FIRST..END`, or else `default`.
+pub fn seeds(default: Range<u64>) -> Range<u64> {
+    std::env::var("MICA_SEEDS").map_or(default, |range| {
+        let (first, end) = range.split_once("..").expect("MICA_SEEDS is FIRST..END");
+        first.parse().unwrap()..end.parse().unwrap()
+    })
 }

@@ -77,10 +77,17 @@ impl Style {
                 self.put(&Response::default(), out);
             }
             (_, Status::Ok) => self.put(&Response::default(), out),
-            (_, status) => {
-                let Phrase { code, text } = self.error(status);
-                self.say(code, text, out);
-            }
+            (_, status) => match self.error(status) {
+                Some(Phrase { code, text }) => self.say(code, text, out),
+                None => {
+                    let line = text::explain(reply);
+                    self.say(
+                        TEMPORARY_FAILURE,
+                        line.trim_start_matches("SERVER_ERROR "),
+                        out,
+                    );
+                }
+            },
         }
     }
 
@@ -143,8 +150,9 @@ impl Style {
         );
     }
 
-    fn error(&self, status: Status) -> Phrase {
-        match (status, self.operation) {
+    /// memcached's own words, where it has any.
+    fn error(&self, status: Status) -> Option<Phrase> {
+        Some(match (status, self.operation) {
             (Status::NotStored, Operation::Store(StoreMode::Add)) | (Status::Exists, _) => EXISTS,
             (Status::NotStored, Operation::Store(StoreMode::Replace))
             | (Status::Forbidden, Operation::Stat | Operation::StatDetail)
@@ -155,14 +163,8 @@ impl Style {
             (Status::OutOfMemory, _) => OUT_OF_MEMORY,
             (Status::Invalid, _) => INVALID,
             (Status::Forbidden, _) => AUTH_FAILURE,
-            _ => {
-                let text = text::error_line(status).trim_start_matches("SERVER_ERROR ");
-                Phrase {
-                    code: TEMPORARY_FAILURE,
-                    text,
-                }
-            }
-        }
+            _ => return None,
+        })
     }
 
     #[inline]

@@ -5,7 +5,7 @@ use std::io::Write;
 use base64::display::Base64Display;
 use base64::prelude::BASE64_STANDARD;
 
-use crate::text::{error_line, put_line, put_number};
+use crate::text::{explain, put_line, put_number};
 use crate::{Item, Reply, Status};
 
 const MAX_OPAQUE_BYTES: usize = 31;
@@ -88,7 +88,7 @@ impl Style {
             Status::NotFound => "NF",
             Status::Exists => "EX",
             Status::NotStored => "NS",
-            status => return put_line(error_line(status), out),
+            _ => return put_line(&explain(reply), out),
         };
 
         out.extend_from_slice(code.as_bytes());

@@ -126,7 +126,7 @@ fn put_outcome(shape: Shape, reply: &Reply<'_>, out: &mut Vec<u8>) {
         (Shape::MemoryLimit, Status::Invalid) => {
             "MEMLIMIT_ADJUST_FAILED out of bounds or unable to adjust"
         }
-        (_, status) => error_line(status),
+        _ => return put_line(&explain(reply), out),
     };
     put_line(line, out);
 }
@@ -143,6 +143,22 @@ fn put_table(label: &str, payload: &[u8], out: &mut Vec<u8>) {
             out.extend_from_slice(part.as_bytes());
         }
     }
+}
+
+/// [`error_line`], followed by the cause that a failure to reach a node has as its value.
+#[cold]
+pub fn explain(reply: &Reply<'_>) -> String {
+    /// libmemcached reads the line into 350 bytes.
+    const MAX_CAUSE_BYTES: usize = 240;
+
+    let mut line = error_line(reply.status).to_owned();
+    if matches!(reply.status, Status::Unavailable | Status::Unknown) && reply.value.is_some() {
+        let printable = |byte: &u8| (b' '..=b'~').contains(byte);
+        let cause = reply.to_vec().into_iter().filter(printable);
+        line.push_str(": ");
+        line.extend(cause.take(MAX_CAUSE_BYTES).map(char::from));
+    }
+    line
 }
 
 /// The line for a status that the command has no word of its own for.

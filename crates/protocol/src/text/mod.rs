@@ -11,7 +11,7 @@ pub(super) use decode::{Keys, Line, decode, next_key};
 pub(super) use decode::{MAX_GET_LINE_BYTES, MAX_LINE_BYTES};
 pub use dump::Dump;
 pub use encode::Style;
-pub(super) use encode::{error_line, put_detail, put_line, put_number};
+pub(super) use encode::{error_line, explain, put_detail, put_line, put_number};
 pub(super) use tokens::{Tokens, exptime, number};
 
 pub(super) const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::sync::Once;
 
 use socket2::{Domain, SockRef, Socket, Type};
 
@@ -9,6 +10,9 @@ use super::system::set_option;
 
 /// Room for the windows of many clients. The kernel takes the memory only as it fills.
 const BUFFER_BYTES: i32 = 4 << 20;
+
+/// What the kernel charges a buffer for a full datagram, its bookkeeping included.
+const CHARGED_BYTES: usize = 2304;
 
 /// A socket that alone receives what is sent to `address`. An IPv6 wildcard leaves IPv4 free.
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
@@ -74,4 +78,27 @@ fn open(address: SocketAddr) -> io::Result<Socket> {
     let _ = set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, 1);
     let _ = set_option(&socket, libc::SOL_SOCKET, libc::SO_RXQ_OVFL, 1);
     Ok(socket)
+}
+
+/// How many full datagrams each of the socket's buffers holds. The first that the host has capped
+/// is logged.
+pub(super) fn buffer_datagrams(socket: &UdpSocket) -> io::Result<usize> {
+    static WARNING: Once = Once::new();
+    let socket = SockRef::from(socket);
+    // The kernel grants twice what is asked for.
+    let [receive, send] = [socket.recv_buffer_size()?, socket.send_buffer_size()?];
+    let granted_bytes = receive.min(send);
+    if granted_bytes / 2 < BUFFER_BYTES as usize {
+        WARNING.call_once(|| {
+            log::warn!(
+                "the kernel caps UDP socket buffers at {} bytes to receive and {} to send, so less is \
+                 kept in flight; for full speed set net.core.rmem_max and net.core.wmem_max to \
+                 {BUFFER_BYTES}",
+                receive / 2,
+                send / 2,
+            );
+        });
+    }
+    // What has been read is given back only a quarter of the buffer at a time.
+    Ok(granted_bytes / 4 * 3 / CHARGED_BYTES)
 }

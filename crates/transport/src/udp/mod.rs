@@ -23,7 +23,7 @@ use system::{Batch, Inbox, Poller};
 
 use super::Transport;
 
-/// memcached's own limit. It leaves room for the tunnels of clouds and container networks.
+/// memcached's own limit. It leaves room for most tunnels, and channels find out if it does not.
 const MAX_PAYLOAD_BYTES: usize = 1400;
 /// The most datagrams shown to the caller at once.
 const BURST: usize = 32;
@@ -61,6 +61,7 @@ pub struct Udp {
     max_segment_bytes: usize,
     /// The count of datagrams sent at which a lowered limit ends.
     lowered_until: Option<u64>,
+    buffer_datagrams: Option<usize>,
     counters: Arc<Counters>,
 }
 
@@ -79,6 +80,8 @@ struct Run {
     bytes: Range<usize>,
     segment_bytes: usize,
     datagrams: usize,
+    /// It is one datagram, which must not be fragmented.
+    is_probe: bool,
 }
 
 impl Udp {
@@ -86,6 +89,7 @@ impl Udp {
     pub fn new(sockets: Vec<UdpSocket>) -> io::Result<Self> {
         let can_segment = sockets.iter().all(system::can_segment);
         let poller = Poller::new(&sockets);
+        let buffers: io::Result<Vec<_>> = sockets.iter().map(bind::buffer_datagrams).collect();
         let sockets = sockets.into_iter().map(|socket| {
             socket.set_nonblocking(true)?;
             Ok(Socket {
@@ -104,6 +108,7 @@ impl Udp {
             poller,
             max_segment_bytes: if can_segment { MAX_RUN_BYTES } else { 0 },
             lowered_until: None,
+            buffer_datagrams: buffers?.into_iter().min(),
             counters: Arc::default(),
         })
     }
@@ -148,11 +153,14 @@ impl Udp {
     fn gather_runs(&mut self, outbox: &Outbox) {
         self.runs.clear();
         let mut end = 0;
-        for Datagram { route, payload } in outbox.iter() {
+        let mut probes = outbox.probes().iter().peekable();
+        for (index, Datagram { route, payload }) in outbox.iter().enumerate() {
+            let is_probe = probes.next_if_eq(&&index).is_some();
             end += payload.len();
             match self.runs.last_mut() {
                 Some(run)
-                    if run.segment_bytes <= self.max_segment_bytes
+                    if !(is_probe || run.is_probe)
+                        && run.segment_bytes <= self.max_segment_bytes
                         && run.takes(&route, payload.len()) =>
                 {
                     run.bytes.end = end;
@@ -163,6 +171,7 @@ impl Udp {
                     bytes: end - payload.len()..end,
                     segment_bytes: payload.len(),
                     datagrams: 1,
+                    is_probe,
                 }),
             }
         }
@@ -178,8 +187,15 @@ impl Udp {
             return 1;
         };
         let socket = &self.sockets[index];
-        let together = runs.iter().take_while(|run| socket_of(run) == Some(index));
-        let result = self.batch.send(socket, together, bytes);
+        let is_alike = |run: &&Run| socket_of(run) == Some(index) && run.is_probe == first.is_probe;
+        let mut send = || {
+            self.batch
+                .send(socket, runs.iter().take_while(is_alike), bytes)
+        };
+        let result = match first.is_probe {
+            true => socket.without_fragments(send),
+            false => send(),
+        };
         self.sockets[index].reachable = true;
 
         match result {
@@ -195,6 +211,7 @@ impl Udp {
             Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) => {
                 self.counters.dropped_send_full.add(first.datagrams as u64);
             }
+            Err(error) if first.is_probe && error.raw_os_error() == Some(libc::EMSGSIZE) => {}
             Err(_) if first.datagrams > 1 => self.send_apart(first, bytes),
             Err(_) => self.counters.dropped_unroutable.increment(),
         }
@@ -261,6 +278,10 @@ impl Transport for Udp {
     fn max_payload_bytes(&self) -> usize {
         MAX_PAYLOAD_BYTES
     }
+
+    fn buffer_datagrams(&self) -> Option<usize> {
+        self.buffer_datagrams
+    }
 }
 
 impl Socket {
@@ -271,6 +292,20 @@ impl Socket {
             && (wanted.ip() == ours.ip()
                 || wanted.ip().is_unspecified()
                 || ours.ip().is_unspecified())
+    }
+
+    /// Other datagrams may be fragmented, so that a path which narrows stalls no channel.
+    #[cold]
+    fn without_fragments<R>(&self, send: impl FnOnce() -> R) -> R {
+        let (level, name) = match self.address {
+            SocketAddr::V4(_) => (libc::SOL_IP, libc::IP_MTU_DISCOVER),
+            SocketAddr::V6(_) => (libc::SOL_IPV6, libc::IPV6_MTU_DISCOVER),
+        };
+        // The values are the same for both families. Where a sandbox lacks them, fragments are tried.
+        let _ = set_option(&self.socket, level, name, libc::IP_PMTUDISC_DO);
+        let result = send();
+        let _ = set_option(&self.socket, level, name, libc::IP_PMTUDISC_WANT);
+        result
     }
 
     fn read(

@@ -165,3 +165,18 @@ fn what_overflows_a_socket_is_counted() {
     assert!(dropped > 0);
     assert_eq!(dropped + server.counters.datagrams_received.get(), 51);
 }
+
+#[test]
+fn a_socket_says_how_many_full_datagrams_its_buffers_hold() {
+    let socket = bind(address("127.0.0.1:0")).unwrap();
+    // Debian's cap.
+    system::set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUF, 212_992).unwrap();
+    let route = Route::to(socket.local_addr().unwrap());
+    let (mut server, mut client) = (Udp::new(vec![socket]).unwrap(), Udp::client().unwrap());
+    let count = server.buffer_datagrams().unwrap();
+    assert!((64..200).contains(&count), "{count}");
+    for _ in 0..count {
+        send(&mut client, [(route, vec![0; MAX_PAYLOAD_BYTES])]);
+    }
+    assert_eq!(receive(&mut server, count).len(), count);
+}

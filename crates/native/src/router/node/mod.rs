@@ -1,75 +1,120 @@
 //! One node as a client sees it: its health, its directory and a channel to each of its cores.
 
 mod dispatch;
+mod health;
+mod repair;
+mod sweep;
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mica_protocol::datagram::{Outbox, Route};
+use mica_protocol::datagram::Outbox;
 use mica_protocol::{Reply, Request, Status};
 
 use super::channel::{Broken, Channel, Link};
+use super::core_prober::CoreProber;
+use super::exchanges::Exchanges;
 use super::prober::Prober;
-use super::requests::{Course, Job, Requests};
+use super::requests::{Course, Job, Purpose, Requests};
 use super::round_trip::RoundTrip;
 use super::{Health, NodeCounters, Shared};
-use crate::directory::Page;
+use crate::Directory;
+use crate::membership::StaleCopies;
 use crate::pool::Member;
-use crate::request_direction::{address_of_core, core_of_port};
-use crate::wire::{self, Part, ToClient};
-use crate::{Directory, keyed_hash};
+use crate::request_direction::core_of_port;
+use crate::wire::{self, Opening, Part, ToClient};
+use dispatch::Loss;
+use repair::FENCE_GENERATIONS;
+use sweep::Sweeper;
 
 /// How much longer than the largest item a reply may be: statistics and dumps are not items.
 const MAX_CONTROL_REPLY_BYTES: usize = 16 << 20;
 
 pub struct Node<T> {
     pub address: SocketAddr,
+    /// What messages call it.
+    pub server: String,
     pub health: Health,
+    /// Why it is not up, or last was not, with its name in front.
+    pub problem: Arc<str>,
     /// There is one, and a channel for each of its cores, just when the node is up.
     pub directory: Option<Directory>,
     pub counters: Arc<NodeCounters>,
+    pub stale: Arc<StaleCopies>,
     /// False for a node that has left the pool and only finishes its requests.
     pub is_member: bool,
     /// Requests may be outstanding.
     pub busy: bool,
     tag: u16,
-    /// What the node knows this client by. It outlasts membership, and so does its fencing.
-    client: u64,
     last_epoch: Option<u64>,
+    /// A directory that is not used until all its cores answer.
+    candidate: Option<Directory>,
     channels: Vec<Channel<T>>,
-    /// Requests that wait for the directory.
+    /// Requests that wait for the directory, a fence or a flush.
     waiting: Requests<T>,
     prober: Prober,
+    /// There is one with a directory or a candidate.
+    core_prober: Option<CoreProber>,
     round_trip: RoundTrip,
+    max_datagram_bytes: u16,
+    /// Whether the node's handshakes show that large datagrams can come back.
+    tests_way_back: bool,
+    /// The keys that are being deleted as old, and the clock at which the last delete was sent.
+    forgetting: HashMap<Box<[u8]>, u64>,
+    /// Since when requests have waited for a fence or a flush.
+    blocked_since: Option<Instant>,
+    /// When to send the fences again, and how often that has been done.
+    fencing: Option<(Instant, u32)>,
+    /// The fences that have been challenged since the last poll: core, opening and cookie.
+    fence_answers: Vec<(u16, Opening, u64)>,
+    sweeper: Sweeper,
     next_core: usize,
     next_log: Instant,
 }
 
 impl<T> Node<T> {
-    pub fn new(now: Instant, address: SocketAddr, tag: u16, shared: &mut Shared<T>) -> Self {
-        shared.generation += 1;
-        let nonce_base = keyed_hash(shared.config.secret, ("nonce", shared.generation));
-        Self {
-            address,
-            health: match Member::is_resolved(address) {
-                true => Health::Searching,
-                false => Health::Down,
-            },
+    pub fn new(
+        now: Instant,
+        member: &Member,
+        stale: Arc<StaleCopies>,
+        tag: u16,
+        shared: &mut Shared<T>,
+    ) -> Self {
+        let nonce_base = shared.nonce();
+        let mut node = Self {
+            address: member.address,
+            server: member.server.clone(),
+            health: Health::Searching,
+            problem: format!("{} {}", member.server, health::no_answer(member.address)).into(),
             directory: None,
             counters: Arc::default(),
+            stale,
             is_member: true,
             busy: false,
             tag,
-            client: keyed_hash(shared.config.secret, ("client", address)),
             last_epoch: None,
+            candidate: None,
             channels: Vec::new(),
             waiting: Requests::default(),
             prober: Prober::new(now, nonce_base, shared.config.patience),
+            core_prober: None,
             round_trip: RoundTrip::default(),
+            max_datagram_bytes: wire::datagram_bytes(shared.config.max_payload_bytes),
+            tests_way_back: true,
+            forgetting: HashMap::new(),
+            blocked_since: None,
+            fencing: None,
+            fence_answers: Vec::new(),
+            sweeper: Sweeper::default(),
             next_core: 0,
             next_log: now,
+        };
+        if !Member::is_resolved(member.address) {
+            node.go_down(now, "has no address; check its name and the DNS.", shared);
         }
+        node
     }
 
     #[inline]
@@ -82,19 +127,13 @@ impl<T> Node<T> {
         shared: &mut Shared<T>,
     ) {
         self.counters.requests.increment();
-        if !self.busy {
-            self.wake(now);
-        }
-        self.dispatch(
-            request,
-            max_value_bytes,
-            Job {
-                ticket,
-                losses: 0,
-                course: Course::Free(shared.config.steering),
-            },
-            shared,
-        );
+        self.wake(now);
+        let job = Job {
+            purpose: Purpose::Caller(ticket),
+            losses: 0,
+            course: Course::Free(shared.config.steering),
+        };
+        self.dispatch(now, request, max_value_bytes, job, shared);
     }
 
     /// Returns false if the message was of no use.
@@ -107,40 +146,63 @@ impl<T> Node<T> {
         shared: &mut Shared<T>,
         complete: &mut impl FnMut(T, &Reply<'_>),
     ) -> bool {
-        if let ToClient::Directory { nonce, page } = message {
-            return self.read_directory(now, nonce, page, shared);
-        }
         let core = core_of_port(self.address.port(), port).unwrap_or(usize::MAX);
-        let (Some(channel), Some(directory)) = (self.channels.get_mut(core), &self.directory)
-        else {
+        if let ToClient::Directory { nonce, page } = message {
+            return self.read_directory(now, core, nonce, page, shared);
+        }
+        let Some(channel) = self.channels.get_mut(core) else {
             return false;
         };
         match message {
             ToClient::Part(part) => self.read_part(now, core, &part, shared, complete),
+            ToClient::Challenge { epoch, .. } if Some(epoch) != self.last_epoch => {
+                self.prober.hurry()
+            }
             ToClient::Challenge {
-                opening,
-                epoch,
-                cookie,
-            } if channel.is_opening(opening) => match epoch == directory.epoch {
-                true => channel.challenged(cookie),
-                false => self.prober.hurry(),
-            },
+                opening, cookie, ..
+            } if opening.generation >= FENCE_GENERATIONS => {
+                return self.fence_challenged(core, opening, cookie);
+            }
+            ToClient::Opened { opening, .. } if opening.generation >= FENCE_GENERATIONS => {
+                self.stale.fenced(opening.client);
+            }
+            ToClient::Challenge {
+                opening, cookie, ..
+            } if let Some(handshake) = channel.handshake()
+                && handshake.has_offered(opening) =>
+            {
+                handshake.challenged(opening, cookie);
+            }
             ToClient::Opened {
                 opening,
                 token,
                 datagram_bytes,
-            } if channel.is_opening(opening) => {
-                let ours = wire::datagram_bytes(shared.config.max_payload_bytes);
-                channel.opened(now, token, datagram_bytes.min(ours));
+                window,
+            } if let Some(offered) = channel.handshake().and_then(|ours| ours.size_of(opening)) => {
+                let mut exchanges = Exchanges::new(token, datagram_bytes.min(offered));
+                exchanges.grant(window.unwrap_or(u16::MAX));
+                self.tests_way_back = window.is_some();
+                self.counters
+                    .datagram_bytes
+                    .set(exchanges.datagram_bytes().into());
+                channel.opened(now, exchanges, self.max_datagram_bytes);
             }
             ToClient::Gap { token, exchange } if let Some(exchanges) = channel.exchanges(token) => {
                 exchanges.note_gap(exchange);
             }
+            ToClient::Window { token, datagrams }
+                if let Some(exchanges) = channel.exchanges(token) =>
+            {
+                exchanges.grant(datagrams);
+            }
             ToClient::Busy { token } if channel.exchanges(token).is_some() => channel.hold(),
             ToClient::Closed { token, executed } if channel.exchanges(token).is_some() => {
-                self.lose_channel(now, core, executed, true, shared);
+                self.lose_channel(now, core, Loss::Closed { executed }, shared);
             }
             _ => return false,
+        }
+        if let Some(core_prober) = &mut self.core_prober {
+            core_prober.heard(core);
         }
         true
     }
@@ -154,28 +216,25 @@ impl<T> Node<T> {
         shared: &mut Shared<T>,
         outbox: &mut Outbox,
     ) -> Instant {
-        if now >= self.prober.deadline(self.busy) {
+        if now >= self.next_probe() {
             if !Member::is_resolved(self.address) {
                 return now + Duration::from_secs(3600);
             }
             self.probe(now, shared, outbox);
         }
+        let needs_repair =
+            self.health == Health::Up && (self.stale.any() || !self.waiting.is_empty());
+        let repair = needs_repair.then(|| self.repair(now, shared, outbox));
         let timer = self
             .busy
-            .then(|| self.transmit(now, window, shared, outbox))
-            .flatten();
-        let probe = self.prober.deadline(self.busy);
-        timer.map_or(probe, |timer| timer.min(probe))
+            .then(|| self.transmit(now, window, shared, outbox));
+        let timers = [repair.flatten(), timer.flatten()].into_iter().flatten();
+        timers.fold(self.next_probe(), Instant::min)
     }
 
     /// How many requests are unanswered, and their bytes.
     pub fn queued(&self) -> (usize, usize) {
-        let queues = self
-            .channels
-            .iter()
-            .map(|channel| &channel.requests)
-            .chain([&self.waiting]);
-        queues.fold((0, 0), |(count, bytes), queue| {
+        self.queues().fold((0, 0), |(count, bytes), queue| {
             (count + queue.len(), bytes + queue.bytes())
         })
     }
@@ -187,8 +246,27 @@ impl<T> Node<T> {
             .count()
     }
 
-    /// Takes stock after a time without requests, in which the pool may not have been polled.
+    /// Gives back what idle channels hold.
+    pub fn rest(&mut self, now: Instant) {
+        self.channels
+            .iter_mut()
+            .for_each(|channel| channel.rest(now));
+        self.publish_round_trip();
+    }
+
+    fn queues(&self) -> impl Iterator<Item = &Requests<T>> {
+        let channels = self.channels.iter();
+        channels
+            .map(|channel| &channel.requests)
+            .chain([&self.waiting])
+    }
+
+    /// Takes stock after a time without requests, in which the router may not have been polled.
+    #[inline]
     fn wake(&mut self, now: Instant) {
+        if self.busy {
+            return;
+        }
         if self.health == Health::Down && self.prober.relents(now) {
             self.health = Health::Searching;
         }
@@ -211,88 +289,37 @@ impl<T> Node<T> {
             .directory
             .as_ref()
             .map_or(0, |directory| directory.max_item_bytes);
-        let mut misdirected = Vec::new();
+        let (mut misdirected, mut repairs) = (Vec::new(), Vec::new());
         let news = self.channels[core].receive(
             now,
             part,
             &mut self.round_trip,
             max_item_bytes + MAX_CONTROL_REPLY_BYTES,
-            &mut |job, packet, reply| match (job.course, reply.status) {
-                (Course::Free(_), Status::WrongCore) => misdirected.push((job, packet.to_vec())),
-                (Course::TooLarge, _) => complete(job.ticket, &Reply::status(Status::TooLarge)),
-                _ => complete(job.ticket, reply),
+            &mut |job, packet, reply| match (job.course, reply.status, job.purpose) {
+                (Course::Free(_), Status::WrongCore, purpose) => {
+                    misdirected.push((Job::own(purpose), packet.to_vec()));
+                }
+                (Course::TooLarge, _, Purpose::Caller(ticket)) => {
+                    complete(ticket, &Reply::status(Status::TooLarge));
+                }
+                (_, _, Purpose::Caller(ticket)) => complete(ticket, reply),
+                (_, _, Purpose::Unasked) => {}
+                (_, status, Purpose::Repair(repair)) => {
+                    repairs.push((repair, packet.to_vec(), status, reply.to_vec()));
+                }
             },
         );
+        for (repair, packet, status, payload) in repairs {
+            self.finish_repair(now, repair, &packet, status, payload);
+        }
         match news {
             Ok(true) => self.prober.heard(now),
             Ok(false) => self.counters.duplicates.increment(),
-            Err(Broken) => self.lose_channel(now, core, None, false, shared),
+            Err(Broken) => self.lose_channel(now, core, Loss::Garbled, shared),
         }
         for (job, packet) in misdirected {
-            self.redispatch(
-                Job {
-                    course: Course::Owner,
-                    ..job
-                },
-                &packet,
-                shared,
-            );
+            self.redispatch(now, job, &packet, shared);
         }
-    }
-
-    fn read_directory(
-        &mut self,
-        now: Instant,
-        nonce: u64,
-        page: &[u8],
-        shared: &mut Shared<T>,
-    ) -> bool {
-        let Some(page) = Page::parse(page) else {
-            return false;
-        };
-        if !self.prober.accept(now, nonce, &mut self.round_trip) {
-            return false;
-        }
-        self.publish_round_trip();
-        let epoch = page.directory.epoch;
-        if self
-            .directory
-            .as_ref()
-            .is_some_and(|known| known.epoch == epoch)
-        {
-            return true;
-        }
-        if self
-            .last_epoch
-            .replace(epoch)
-            .is_some_and(|last| last != epoch)
-        {
-            self.counters.restarts.increment();
-        }
-        self.enter(now, Health::Searching, shared);
-        if let Some(Page { directory, .. }) = self.prober.read(page) {
-            let routes =
-                (0..directory.cores).map(|core| Route::to(address_of_core(self.address, core)));
-            self.channels = routes.map(|route| Channel::new(now, route)).collect();
-            (self.directory, self.health) = (Some(directory), Health::Up);
-            self.counters.up.set(1);
-            let waiting = std::mem::take(&mut self.waiting);
-            self.salvage(waiting, None, true, shared);
-        }
-        true
-    }
-
-    fn probe(&mut self, now: Instant, shared: &mut Shared<T>, outbox: &mut Outbox) {
-        if self.prober.has_given_up() && self.health != Health::Down {
-            self.counters.outages.increment();
-            self.enter(now, Health::Down, shared);
-        }
-        let lookup = self.prober.probe(
-            now,
-            self.directory.is_none(),
-            shared.config.max_payload_bytes,
-        );
-        outbox.push(Route::to(self.address), |out| lookup.encode(self.tag, out));
     }
 
     fn transmit(
@@ -316,27 +343,27 @@ impl<T> Node<T> {
                 round_trip: self.round_trip,
                 outbox,
                 tag: self.tag,
-                client: self.client,
+                max_datagram_bytes: self.max_datagram_bytes,
                 epoch: self.last_epoch.unwrap_or_default(),
                 generation: &mut shared.generation,
                 window,
                 fresh: self.prober.is_fresh(now),
             };
-            match self.channels[core].transmit(&mut link) {
-                Ok(timer) => deadline = [deadline, timer].into_iter().flatten().min(),
-                Err(Broken) => self.lose_channel(now, core, None, false, shared),
+            let timer = self.channels[core]
+                .transmit(&mut link)
+                .unwrap_or_else(|Broken| {
+                    self.lose_channel(now, core, Loss::Stalled, shared);
+                    Some(now)
+                });
+            deadline = [deadline, timer].into_iter().flatten().min();
+            if self.channels[core].is_overdue()
+                && let Some(core_prober) = &mut self.core_prober
+            {
+                core_prober.suspect(core);
             }
         }
         self.busy = busy;
         deadline
-    }
-
-    /// Gives back what idle channels hold.
-    pub fn rest(&mut self, now: Instant) {
-        self.channels
-            .iter_mut()
-            .for_each(|channel| channel.rest(now));
-        self.publish_round_trip();
     }
 
     fn publish_round_trip(&self) {

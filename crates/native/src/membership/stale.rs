@@ -1,0 +1,582 @@
+//! What one node may hold that is out of date, as all of a process's threads know it.
+//!
+//! Any thread may note a reason, and any that can reach the node may remove it. Each reason has a
+//! stamp from the node's logical clock, and a delete or flush removes only those that were stamped
+//! before it was sent. None is sent while a fence is wanted, so no late write can follow it.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, RwLock, RwLockReadGuard};
+use std::time::{Duration, Instant};
+
+use mica_protocol::{Command, Control, Expiry, KeyHash, Request, StoreMode};
+
+use super::key_filter::KeyFilter;
+use super::key_map::{Allowance, KeyMap};
+use super::sweep::Scope;
+use super::{OnReturn, remember};
+use crate::pool::Member;
+
+/// Each costs every request for the node a placement or two, so past this a flush replaces them.
+const MAX_SWEEPS: usize = 32;
+
+/// Only fences for addresses that the node has left can pile up.
+const MAX_FENCES: usize = 1 << 16;
+
+pub struct StaleCopies {
+    /// Names the node for as long as the process runs.
+    pub number: u64,
+    on_return: OnReturn,
+    /// Whether there is any reason at all. Until there is, requests look no further.
+    any: AtomicBool,
+    state: RwLock<State>,
+}
+
+struct State {
+    server: String,
+    /// The last real address. What is done at any other counts for nothing.
+    address: SocketAddr,
+    is_member: bool,
+    /// The last that the node was seen with.
+    epoch: Option<u64>,
+    /// The addresses that it has answered at, in order.
+    answered_at: VecDeque<SocketAddr>,
+    clock: u64,
+    fences: VecDeque<Fence>,
+    flush: Option<Flush>,
+    /// A missed `flush_all` with a delay, and when it was missed.
+    delayed_flush: Option<(Expiry, Instant)>,
+    /// It has joined a running pool, and has yet to be asked whether it is empty.
+    is_newcomer: bool,
+    /// A thread is flushing it, or asking that.
+    is_claimed: bool,
+    missed: KeyMap<Missed>,
+    /// The missed keys that no thread is deleting.
+    unclaimed: VecDeque<Arc<[u8]>>,
+    /// Oldest first.
+    sweeps: Vec<Sweep>,
+    /// Keys in the scope of a sweep that have been deleted since the newest was stamped.
+    renewed: KeyMap<()>,
+    refuses_listing: bool,
+}
+
+/// A channel that was given up with writes in doubt, which may run for as long as it is open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fence {
+    pub address: SocketAddr,
+    pub core: u16,
+    pub client: u64,
+}
+
+struct Flush {
+    stamp: u64,
+    /// Why safety demands it. Without one it is only a missed `flush_all`, which `-F` may refuse.
+    reason: Option<&'static str>,
+}
+
+struct Missed {
+    stamp: u64,
+    is_unclaimed: bool,
+}
+
+struct Sweep {
+    stamp: u64,
+    due: Instant,
+    scope: Scope,
+}
+
+/// What must come before a request.
+pub enum Verdict {
+    Nothing,
+    /// A fence or a flush, and so it must wait.
+    Wait,
+    /// A delete of its key, sent at `since` or later.
+    Delete {
+        since: u64,
+        clock: u64,
+    },
+}
+
+/// What a thread that has reached the node is to do for it.
+pub enum Step {
+    Fence(Vec<Fence>),
+    /// It must tell [`StaleCopies::flushed`] or [`StaleCopies::release`] how that went.
+    Flush {
+        clock: u64,
+        delayed: Option<Expiry>,
+    },
+    /// It must tell [`StaleCopies::inspected`].
+    Inspect,
+    /// Another thread is doing one of the last two.
+    Wait,
+    Serve {
+        has_missed_keys: bool,
+        /// The stamp up to which sweeps are due, if any is.
+        sweep: Option<u64>,
+    },
+}
+
+/// Whether its sender means the command to replace or remove the key's value, if there is one.
+#[inline]
+pub fn outdates(command: &Command<'_>) -> bool {
+    match command {
+        Command::Store(store) => store.mode != StoreMode::Add,
+        Command::Delete(_) | Command::Arithmetic(_) => true,
+        Command::Fetch(fetch) => fetch.touch == Some(Expiry::EXPIRED),
+        Command::Get | Command::Control(_) => false,
+    }
+}
+
+impl StaleCopies {
+    pub(super) fn new(
+        number: u64,
+        member: &Member,
+        on_return: OnReturn,
+        [missed, renewed]: [Allowance; 2],
+    ) -> Self {
+        Self {
+            number,
+            on_return,
+            any: AtomicBool::new(false),
+            state: RwLock::new(State {
+                server: member.server.clone(),
+                address: member.address,
+                is_member: true,
+                epoch: None,
+                answered_at: VecDeque::new(),
+                clock: 0,
+                fences: VecDeque::new(),
+                flush: None,
+                delayed_flush: None,
+                is_newcomer: false,
+                is_claimed: false,
+                missed: KeyMap::new(missed),
+                unclaimed: VecDeque::new(),
+                sweeps: Vec::new(),
+                renewed: KeyMap::new(renewed),
+                refuses_listing: false,
+            }),
+        }
+    }
+
+    #[inline]
+    pub fn any(&self) -> bool {
+        self.any.load(Acquire)
+    }
+
+    /// How many keys wait to be deleted because their writes failed.
+    pub fn missed_keys(&self) -> usize {
+        self.read().missed.len()
+    }
+
+    pub fn pending_sweeps(&self) -> usize {
+        self.read().sweeps.len()
+    }
+
+    /// Whether the node would be left with old values if the process ended now.
+    pub fn needs_repair(&self) -> bool {
+        let state = self.read();
+        state.flush.is_some() || state.missed.len() > 0 || !state.sweeps.is_empty()
+    }
+
+    pub(crate) fn verdict(&self, request: &Request<'_>) -> Verdict {
+        let state = self.read();
+        if state.is_blocked() {
+            return Verdict::Wait;
+        }
+        if request.key.is_empty() {
+            return Verdict::Nothing;
+        }
+        let missed = state.missed.get(request.key).map(|missed| missed.stamp);
+        let swept = state.sweep_of(self.number, request.key, request.hash);
+        missed
+            .max(swept)
+            .map_or(Verdict::Nothing, |since| Verdict::Delete {
+                since,
+                clock: state.clock,
+            })
+    }
+
+    /// For a thread that has reached the node at `address`.
+    pub(crate) fn next_step(&self, now: Instant, address: SocketAddr) -> Step {
+        let state = self.read();
+        let is_here = address == state.address;
+        if !state.is_blocked() {
+            let due = state
+                .sweeps
+                .iter()
+                .take_while(|sweep| is_here && sweep.due <= now);
+            return Step::Serve {
+                has_missed_keys: is_here && !state.unclaimed.is_empty(),
+                sweep: due.last().map(|sweep| sweep.stamp),
+            };
+        }
+        if !is_here {
+            return Step::Wait;
+        }
+        drop(state);
+        self.update(|state| {
+            if state.current_fences().next().is_some() {
+                return Step::Fence(state.current_fences().collect());
+            }
+            if !state.is_blocked() || std::mem::replace(&mut state.is_claimed, true) {
+                return Step::Wait;
+            }
+            if state.flush.is_none() {
+                return Step::Inspect;
+            }
+            let delayed = state.delayed_flush.map(|(expiry, missed)| match expiry {
+                Expiry::After(seconds) => {
+                    let passed = now.saturating_duration_since(missed).as_secs() as u32;
+                    Expiry::After(seconds.saturating_sub(passed))
+                }
+                _ => expiry,
+            });
+            Step::Flush {
+                clock: state.clock,
+                delayed: delayed.filter(|&expiry| expiry != Expiry::EXPIRED),
+            }
+        })
+    }
+
+    /// Notes a request that failed, or whose outcome is unknown.
+    pub(crate) fn failed(&self, now: Instant, request: &Request<'_>) {
+        match request.command {
+            _ if self.on_return == OnReturn::Keep => {}
+            Command::Control(Control::Flush(expiry)) => self.update(|state| {
+                state.delayed_flush = (expiry != Expiry::Never).then_some((expiry, now));
+                state.want_flush(None);
+            }),
+            command if outdates(&command) => self.update(|state| state.miss(now, request)),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn want_fence(&self, fence: Fence) {
+        self.update(|state| {
+            if state.fences.len() == MAX_FENCES {
+                state.fences.pop_front();
+            }
+            state.fences.push_back(fence);
+        });
+    }
+
+    pub(crate) fn wants_fence(&self, client: u64) -> bool {
+        self.read()
+            .current_fences()
+            .any(|fence| fence.client == client)
+    }
+
+    pub(crate) fn fenced(&self, client: u64) {
+        self.update(|state| state.fences.retain(|fence| fence.client != client));
+    }
+
+    pub(crate) fn count_fence_try(&self) -> u64 {
+        self.update(State::tick)
+    }
+
+    /// Takes up to `count` missed keys, which the caller must delete or report as failed.
+    pub(crate) fn claim_missed(&self, count: usize) -> Vec<Arc<[u8]>> {
+        self.update(|state| {
+            let mut keys = Vec::new();
+            while keys.len() < count
+                && let Some(key) = state.unclaimed.pop_front()
+            {
+                if let Some(missed) = state.missed.get_mut(&key) {
+                    missed.is_unclaimed = false;
+                    keys.push(key);
+                }
+            }
+            if state.unclaimed.is_empty() {
+                state.unclaimed.shrink_to_fit();
+            }
+            keys
+        })
+    }
+
+    /// Notes a delete that was sent at `clock`. Returns whether it made up for a failed write.
+    pub(crate) fn deleted(&self, address: SocketAddr, request: &Request<'_>, clock: u64) -> bool {
+        let Request { key, hash, .. } = *request;
+        self.update(|state| {
+            if address != state.address {
+                if state.missed.get(key).is_some() {
+                    state.unclaimed.push_back(key.into());
+                }
+                return false;
+            }
+            let swept = state.sweep_of(self.number, key, hash);
+            // A key that cannot be remembered is deleted before each use, until the sweep ends.
+            if swept.is_some_and(|stamp| stamp <= clock)
+                && !state.renewed.insert(key.into(), ())
+                && state.refuses_listing
+            {
+                state.want_flush(Some(
+                    "too many of its keys have moved, and it cannot be swept",
+                ));
+            }
+            let was_missed = state.missed.get(key).is_some_and(|key| key.stamp <= clock);
+            if was_missed {
+                state.missed.remove(key);
+                if state.missed.len() == 0 {
+                    log::info!(
+                        "node {} has dropped the keys whose writes it missed",
+                        state.server
+                    );
+                }
+            }
+            was_missed
+        })
+    }
+
+    /// Notes the answer to a flush that was sent at `clock`.
+    pub(crate) fn flushed(&self, now: Instant, address: SocketAddr, clock: u64, obeyed: bool) {
+        self.update(|state| {
+            state.is_claimed = false;
+            let covered = |flush: &mut Flush| flush.stamp <= clock && address == state.address;
+            let Some(Flush { reason, .. }) = state.flush.take_if(covered) else {
+                return;
+            };
+            state.delayed_flush = None;
+            let server = &state.server;
+            match (obeyed, reason) {
+                (true, _) => {
+                    let reason = reason.unwrap_or("it missed a flush_all");
+                    log::warn!("flushed node {server}: {reason}");
+                    state.is_newcomer = false;
+                    state.missed.retain(|missed| missed.stamp > clock);
+                    state.end_sweeps(clock);
+                }
+                (false, Some(reason)) => {
+                    log::warn!(
+                        "node {server} refuses a flush, so all its keys are swept: {reason}"
+                    );
+                    state.sweeps.clear();
+                    state.want_sweep(now, Scope::Everything);
+                }
+                (false, None) => {}
+            }
+        });
+    }
+
+    /// Leaves a flush that got no answer to whichever thread comes next.
+    pub(crate) fn release(&self) {
+        self.update(|state| state.is_claimed = false);
+    }
+
+    pub(crate) fn inspected(&self, items: u64) {
+        self.update(|state| {
+            (state.is_claimed, state.is_newcomer) = (false, false);
+            if items > 0 {
+                log::warn!(
+                    "node {} has joined the pool with {items} items; unless other proxies have just \
+                     stored them, they may be old: flush it",
+                    state.server
+                );
+            }
+        });
+    }
+
+    /// Whether a key that a listing found is to be deleted.
+    pub(crate) fn is_to_be_swept(&self, key: &[u8], hash: KeyHash) -> bool {
+        self.read().sweep_of(self.number, key, hash).is_some()
+    }
+
+    /// Notes that all keys were listed after the sweeps up to `stamp` fell due.
+    pub(crate) fn swept(&self, address: SocketAddr, stamp: u64) {
+        self.update(|state| {
+            if address == state.address {
+                state.refuses_listing = false;
+                state.end_sweeps(stamp);
+            }
+        });
+    }
+
+    pub(crate) fn listing_refused(&self) {
+        self.update(|state| {
+            if !std::mem::replace(&mut state.refuses_listing, true) {
+                log::warn!(
+                    "node {} cannot be swept, since its -X forbids listing keys; this process hides \
+                     its old values, but one that starts later will not: flush it",
+                    state.server
+                );
+            }
+        });
+    }
+
+    pub(crate) fn came_up(&self, address: SocketAddr, epoch: u64) {
+        self.update(|state| {
+            if address != state.address || self.on_return == OnReturn::Keep {
+                return;
+            }
+            let restarted = state.epoch.replace(epoch).is_some_and(|last| last != epoch);
+            if restarted && self.on_return == OnReturn::Flush {
+                state.want_flush(Some("it has restarted"));
+            }
+            if state.answered_at.back() != Some(&address) {
+                if state.answered_at.contains(&address) {
+                    state.want_flush(Some("another server has had its name meanwhile"));
+                }
+                remember(&mut state.answered_at, address);
+            }
+        });
+    }
+
+    pub(crate) fn went_down(&self) {
+        self.update(|state| {
+            if state.epoch.is_some() && self.on_return == OnReturn::Flush {
+                state.want_flush(Some("it was down"));
+            }
+        });
+    }
+
+    /// Notes that the node is, still or again, `member`.
+    pub(super) fn stays(&self, member: &Member) {
+        self.update(|state| {
+            state.server.clone_from(&member.server);
+            state.is_member = true;
+            if Member::is_resolved(member.address) {
+                state.address = member.address;
+            }
+        });
+    }
+
+    /// If it returns it is flushed, so only its fences still matter.
+    pub(super) fn leaves(&self) {
+        self.update(|state| {
+            (state.is_member, state.is_newcomer) = (false, false);
+            (state.flush, state.delayed_flush) = (None, None);
+            state.forget_keys();
+        });
+    }
+
+    pub(super) fn address(&self) -> SocketAddr {
+        self.read().address
+    }
+
+    pub(super) fn want_inspection(&self) {
+        self.update(|state| state.is_newcomer = true);
+    }
+
+    pub(super) fn want_flush(&self, reason: &'static str) {
+        self.update(|state| state.want_flush(Some(reason)));
+    }
+
+    pub(super) fn want_sweep(&self, now: Instant, delay: Duration, scope: Scope) {
+        self.update(|state| state.want_sweep(now + delay, scope));
+    }
+
+    fn read(&self) -> RwLockReadGuard<'_, State> {
+        self.state.read().expect("nothing panics under this lock")
+    }
+
+    fn update<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
+        let mut state = self.state.write().expect("nothing panics under this lock");
+        let result = change(&mut state);
+        let any = state.is_blocked() || state.missed.len() > 0 || !state.sweeps.is_empty();
+        self.any.store(any, Release);
+        result
+    }
+}
+
+impl State {
+    fn tick(&mut self) -> u64 {
+        self.clock += 1;
+        self.clock
+    }
+
+    fn current_fences(&self) -> impl Iterator<Item = Fence> {
+        let fences = self.fences.iter().copied();
+        fences.filter(|fence| fence.address == self.address)
+    }
+
+    fn is_blocked(&self) -> bool {
+        self.flush.is_some() || self.is_newcomer || self.current_fences().next().is_some()
+    }
+
+    /// Whether a flush that has yet to be sent will cover whatever is noted now.
+    fn is_doomed(&self) -> bool {
+        let awaits_flush = self
+            .flush
+            .as_ref()
+            .is_some_and(|flush| flush.reason.is_some());
+        !self.is_member || (awaits_flush && !self.is_claimed)
+    }
+
+    /// The newest sweep's stamp, if the key is in the scope of any.
+    fn sweep_of(&self, node: u64, key: &[u8], hash: KeyHash) -> Option<u64> {
+        let newest = self.sweeps.last()?;
+        let in_scope = (self.sweeps.iter()).any(|sweep| sweep.scope.holds(node, key, hash));
+        (in_scope && self.renewed.get(key).is_none()).then_some(newest.stamp)
+    }
+
+    fn miss(&mut self, now: Instant, request: &Request<'_>) {
+        if self.is_doomed() {
+            return;
+        }
+        let missed = Missed {
+            stamp: self.tick(),
+            is_unclaimed: true,
+        };
+        if let Some(known) = self.missed.get_mut(request.key) {
+            if !std::mem::replace(known, missed).is_unclaimed {
+                self.unclaimed.push_back(request.key.into());
+            }
+            return;
+        }
+        let key = Arc::<[u8]>::from(request.key);
+        if self.missed.insert(Arc::clone(&key), missed) {
+            self.unclaimed.push_back(key);
+        } else if self.epoch.is_some() {
+            self.want_flush(Some("it missed more writes than can be remembered"));
+        } else {
+            self.mark(now, request.hash);
+        }
+    }
+
+    /// A node that was never seen is not flushed, or a late DNS answer could empty a fleet.
+    fn mark(&mut self, now: Instant, hash: KeyHash) {
+        if let Some(Scope::Marked(keys)) = self.sweeps.last().map(|sweep| &sweep.scope) {
+            return keys.insert(hash);
+        }
+        let keys = KeyFilter::new();
+        keys.insert(hash);
+        self.want_sweep(now, Scope::Marked(keys));
+    }
+
+    fn want_flush(&mut self, reason: Option<&'static str>) {
+        if !self.is_member {
+            return;
+        }
+        let reason = self.flush.take().and_then(|flush| flush.reason).or(reason);
+        let stamp = self.tick();
+        self.flush = Some(Flush { stamp, reason });
+        if reason.is_some() {
+            self.forget_keys();
+        }
+    }
+
+    fn want_sweep(&mut self, due: Instant, scope: Scope) {
+        if self.sweeps.len() == MAX_SWEEPS {
+            self.want_flush(Some("the members changed faster than it could be swept"));
+        } else if !self.is_doomed() {
+            let stamp = self.tick();
+            self.sweeps.push(Sweep { stamp, due, scope });
+            self.renewed.clear();
+        }
+    }
+
+    fn end_sweeps(&mut self, stamp: u64) {
+        self.sweeps.retain(|sweep| sweep.stamp > stamp);
+        if self.sweeps.is_empty() {
+            self.renewed.clear();
+        }
+    }
+
+    fn forget_keys(&mut self) {
+        self.missed.clear();
+        self.unclaimed = VecDeque::new();
+        self.end_sweeps(u64::MAX);
+    }
+}
