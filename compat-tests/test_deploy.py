@@ -27,9 +27,12 @@ def compose(service):
     return shlex.split(services[service]["command"])
 
 
+def manifest(file):
+    return next(yaml.safe_load_all((DEPLOY / "kubernetes" / file).read_text()))
+
+
 def pod(file):
-    workload = next(yaml.safe_load_all((DEPLOY / "kubernetes" / file).read_text()))
-    return workload["spec"]["template"]["spec"]["containers"][0]["args"]
+    return manifest(file)["spec"]["template"]["spec"]["containers"][0]["args"]
 
 
 COMMANDS = {
@@ -40,8 +43,10 @@ COMMANDS = {
     "compose proxy": compose("proxy"),
     "container flags": ["-m 128"],
     "pod server": pod("base/server.yaml"),
-    "pod proxy": pod("base/proxy.yaml"),
-    "pod proxy of DPDK nodes": pod("dpdk/proxy.yaml"),
+    "pod proxy": [word.replace("/etc/mica/pool/servers", "base") for word in pod("base/proxy.yaml")],
+    "pod proxy of DPDK nodes": [
+        word.replace("/etc/mica/pool/servers", "dpdk") for word in pod("base/proxy.yaml")
+    ],
 }
 
 
@@ -49,6 +54,8 @@ COMMANDS = {
 def test_it_starts_reports_readiness_and_stops_cleanly(lab, tmp_path, name):
     for link, target in {"micad": "micad", "memcached": "micad", "mica-proxy": "mica-proxy"}.items():
         (tmp_path / link).symlink_to(program(target))
+    for overlay in ("base", "dpdk"):
+        (tmp_path / overlay).write_text(manifest(f"{overlay}/servers.yaml")["data"]["servers"])
     notify = tmp_path / "notify"
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(str(notify))
@@ -72,3 +79,16 @@ def test_the_dpdk_pods_flags_are_understood():
     # -i stops before anything is opened.
     words = [word.replace("$(ORDINAL)", "10") for word in pod("dpdk/server.yaml")]
     assert "licensed" in run(program(words[0]), *words[1:], "-i")
+
+
+@pytest.mark.targets("proxy")
+def test_the_proxies_know_every_pod_by_its_stable_name():
+    nodes, servers = manifest("base/server.yaml"), manifest("base/servers.yaml")
+    name, service = nodes["metadata"]["name"], nodes["spec"]["serviceName"]
+    pods = [f"{name}-{ordinal}.{service}:11211" for ordinal in range(nodes["spec"]["replicas"])]
+    assert servers["data"]["servers"].split() == pods
+
+    proxy = manifest("base/proxy.yaml")["spec"]["template"]["spec"]
+    (volume,), (mount,) = proxy["volumes"], proxy["containers"][0]["volumeMounts"]
+    assert (volume["configMap"]["name"], volume["name"]) == (servers["metadata"]["name"], mount["name"])
+    assert f"{mount['mountPath']}/servers" in pod("base/proxy.yaml")

@@ -14,6 +14,19 @@ tests:
       - {series: 'mica_proxy_node_up{instance="bad", node="a"}', values: 0x30}
       - {series: 'mica_proxy_node_up{instance="good", node="a"}', values: 1x30}
 
+      - {series: 'mica_proxy_node_requests_total{instance="bad", node="a"}', values: 0+1000x30}
+      - {series: 'mica_proxy_node_unavailable_total{instance="bad", node="a"}', values: 0+8x30}
+      - {series: 'mica_proxy_node_unknown_outcomes_total{instance="bad", node="a"}', values: 0+8x30}
+      - {series: 'mica_proxy_node_requests_total{instance="restarted", node="a"}', values: 0+1000x30}
+      - {series: 'mica_proxy_node_unavailable_total{instance="restarted", node="a"}', values: 0x25 900x5}
+      - {series: 'mica_proxy_node_unknown_outcomes_total{instance="restarted", node="a"}', values: 0x25 9x5}
+
+      - {series: 'mica_proxy_request_duration_seconds_bucket{instance="bad", le="0.001"}', values: 0+95x30}
+      - {series: 'mica_proxy_request_duration_seconds_bucket{instance="bad", le="0.25"}', values: 0+100x30}
+      - {series: 'mica_proxy_request_duration_seconds_bucket{instance="bad", le="+Inf"}', values: 0+100x30}
+      - {series: 'mica_proxy_request_duration_seconds_bucket{instance="good", le="0.001"}', values: 0+100x30}
+      - {series: 'mica_proxy_request_duration_seconds_bucket{instance="good", le="+Inf"}', values: 0+100x30}
+
       - {series: 'mica_dpdk_link_up{instance="bad", port="p"}', values: 0x30}
       - {series: 'mica_dpdk_link_up{instance="good", port="p"}', values: 1x30}
 
@@ -56,6 +69,9 @@ tests:
         eval_time: 30m
         exp_samples:
           - {labels: '{alertname="MicaNodeUnreachable", instance="bad"}', value: 1}
+          - {labels: '{alertname="MicaRequestsFailing", instance="bad"}', value: 1}
+          - {labels: '{alertname="MicaWritesInDoubt", instance="bad"}', value: 1}
+          - {labels: '{alertname="MicaSlowRequests", instance="bad"}', value: 1}
           - {labels: '{alertname="MicaLinkDown", instance="bad"}', value: 1}
           - {labels: '{alertname="MicaRefusingConnections", instance="bad"}', value: 1}
           - {labels: '{alertname="MicaRefusingWrites", instance="bad"}', value: 1}
@@ -85,3 +101,13 @@ tests:
         exp_alerts:
           - exp_labels: {instance: bad, severity: critical}
             exp_annotations: {summary: bad does not answer scrapes.}
+
+  - interval: 1m
+    input_series:
+      - {series: 'mica_proxy_node_pending_sweeps{instance="bad", node="a"}', values: 1x400}
+      - {series: 'mica_proxy_node_pending_sweeps{instance="good", node="a"}', values: 0x300 1x100}
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 400m
+        exp_samples:
+          - {labels: '{alertname="MicaSweepUnfinished", instance="bad"}', value: 1}

@@ -14,7 +14,37 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot reach {{ $labels.node }}, whose keys miss."
+          summary: "{{ $labels.instance }} cannot reach {{ $labels.node }}, whose keys miss. Its log says why."
+
+      - alert: MicaRequestsFailing
+        expr: >-
+          (rate(mica_proxy_node_unavailable_total[5m]) + rate(mica_proxy_node_unknown_outcomes_total[5m]))
+          / rate(mica_proxy_node_requests_total[5m]) > 0.01
+        for: 6m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests from {{ $labels.instance }} to {{ $labels.node }} fail."
+
+      - alert: MicaWritesInDoubt
+        expr: rate(mica_proxy_node_unknown_outcomes_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} keeps leaving writes from {{ $labels.instance }} unanswered."
+
+      - alert: MicaSlowRequests
+        expr: histogram_quantile(0.99, rate(mica_proxy_request_duration_seconds_bucket[5m])) > 0.05
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "One request in a hundred waits over 50 ms for the nodes of {{ $labels.instance }}."
+
+      - alert: MicaSweepUnfinished
+        expr: mica_proxy_node_pending_sweeps > 0
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has not finished sweeping {{ $labels.node }}. Does its -X forbid that?"
 
       - alert: MicaLinkDown
         expr: mica_dpdk_link_up == 0

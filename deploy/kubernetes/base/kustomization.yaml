@@ -1,7 +1,7 @@
 # kubectl apply -k deploy/kubernetes/base
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
-resources: [server.yaml, proxy.yaml]
+resources: [server.yaml, servers.yaml, proxy.yaml]
 images:
   # Set newName to where you pushed the image of deploy/container/Dockerfile.
   - name: mica

@@ -25,7 +25,7 @@ spec:
       containers:
         - name: mica-proxy
           image: mica
-          args: [mica-proxy, -l, "*", -t, "2", -c, "4096", --server-dns, "mica:11211", --metrics, "0.0.0.0:9150"]
+          args: [mica-proxy, -l, "*", -t, "2", -c, "4096", --server-file, /etc/mica/pool/servers, --metrics, "0.0.0.0:9150"]
           resources:
             requests: {cpu: "1", memory: 256Mi}
             limits: {memory: 256Mi}
@@ -48,6 +48,12 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
+          # A subPath would never be updated.
+          volumeMounts:
+            - {name: servers, mountPath: /etc/mica/pool, readOnly: true}
+      volumes:
+        - name: servers
+          configMap: {name: mica-servers}
 ---
 # Clients connect to mica-proxy:11211.
 apiVersion: v1

@@ -4,6 +4,7 @@ metadata:
   name: mica
 spec:
   serviceName: mica
+  # servers.yaml lists them.
   replicas: 3
   podManagementPolicy: Parallel
   selector:
@@ -54,7 +55,7 @@ metadata:
   name: mica
 spec:
   clusterIP: None
-  # A node that is down keeps its keys. Moving them away and back would revive stale values.
+  # The proxies probe the nodes themselves, and need a new pod's address as soon as it has one.
   publishNotReadyAddresses: true
   selector: {app.kubernetes.io/name: mica}
   ports:

@@ -10,6 +10,7 @@ kind: Kustomization
 resources: [../base]
 patches:
   - path: server.yaml
+  - path: servers.yaml
   - path: proxy.yaml
 images:
   # If the base has a newName, that is the name to give here.
