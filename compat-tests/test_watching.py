@@ -37,6 +37,16 @@ def test_uptime_is_never_zero(connection):
     assert connection.stat("uptime") >= 2
 
 
+@pytest.mark.flags("-o", "no_lru_maintainer")
+def test_the_age_of_the_oldest_item_follows_the_clock(connection):
+    started = time.monotonic()
+    connection.set(b"k", b"v")
+    wait_until(lambda: int(connection.stats("items")["items:1:age"]) >= 2, "the item ages")
+    items = connection.stats("items")
+    assert int(items["items:1:age"]) <= time.monotonic() - started + 2
+    assert items["items:1:evicted_time"] == "0"
+
+
 def test_flushed_gets_are_among_the_statistics(connection):
     assert connection.stat("get_flushed") == 0
 

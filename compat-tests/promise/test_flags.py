@@ -32,8 +32,8 @@ def released_commands(*command):
 
 
 def kind_of(build, command, flag):
-    # A flag that takes any value takes the first --help, so nothing ever starts.
-    done = ask(build, command, flag, "--help", "--help")
+    # A flag that takes --help for its value meets an unknown flag next, so nothing ever starts.
+    done = ask(build, command, flag, "--help", "--zzz")
     if done.returncode == 0:
         return "accepted"
     return "unknown" if f"argument '{flag}'" in done.stderr else "needs a value"
