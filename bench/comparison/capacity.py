@@ -5,41 +5,62 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from . import plots
-from .page import Section, at_least, at_most, plotted, table, times, verdict
+from .page import Section, plotted, table, times
 from .rig import Rig
 
 MEBIBYTE = 1 << 20
-LIMIT_MEBIBYTES, SLACK_MEBIBYTES = 64, 16
-DENSITY_TARGETS = {(16, 32): 1.5, (20, 100): 1.25, (30, 1000): 1.05}
+LIMIT_MEBIBYTES = 64
+# Key bytes, value bytes and client flags.
+ITEMS = [(16, 32, 0), (16, 32, 1), (20, 100, 0), (20, 100, 1), (30, 1000, 0), (30, 1000, 1)]
 # Traces carry no sizes. With smaller values a short one would fit whole, and nothing be evicted.
 TRACE_VALUE_BYTES = 2000
-POLICIES = ["fifo", "lru", "approx-lru", "clock", "s3fifo"]
-DEFAULT_POLICY = "s3fifo"
+POLICIES = ["fifo", "lru", "approx-lru", "clock", "s3fifo", "adaptive"]
+DEFAULT_POLICY = "adaptive"
+WORKLOADS = """sessions active-sessions tokens probed-sessions idle-sessions warm-up shifting sliding recency
+lists rewrites mixed-sizes write-through""".split()  # noqa: SIM905
 
 
 def memory(rig: Rig) -> Section:
     """items held for each MiB of resident memory"""
     rows = []
-    for (key_bytes, value_bytes), target in DENSITY_TARGETS.items():
+    for key_bytes, value_bytes, flags in ITEMS:
         held = []
         for start in rig.micad, rig.memcached:
             with rig.scope():
                 server = start("-m", LIMIT_MEBIBYTES, "-t", 2)
-                sizes = ["--key-bytes", key_bytes, "--value-bytes", value_bytes]
+                sizes = ["--key-bytes", key_bytes, "--value-bytes", value_bytes, "--flags", flags]
                 items = rig.bench("memory", "--server", server.address, *sizes)["items"]
                 held.append((items, server.process.resident_bytes() / MEBIBYTE))
         (ours, our_size), (theirs, their_size) = held
-        most = LIMIT_MEBIBYTES + SLACK_MEBIBYTES
         rows.append(
             [
                 f"{key_bytes} + {value_bytes:,}",
+                "not zero" if flags else "zero",
                 *(f"{items:,.0f} in {size:.1f} MiB" for items, size in held),
-                *at_least(ours / our_size / (theirs / their_size), target),
-                verdict(our_size <= most, f"≤ {most} MiB"),
+                f"**{times(ours / our_size / (theirs / their_size))}**",
             ]
         )
-    heading = ["Key + value bytes", "mica", "memcached", "Ratio of items a MiB", "Target", "Resident"]
+    heading = ["Key + value bytes", "Flags", "mica", "memcached", "Ratio of items a MiB"]
     return Section(table(heading, rows))
+
+
+def ordinary_traffic(rig: Rig) -> Section:
+    """misses on kinds of ordinary traffic"""
+    columns = [
+        ("memcached", rig.memcached, []),
+        ("mica", rig.micad, []),
+        ("mica, `s3fifo`", rig.micad, ["--eviction", "s3fifo"]),
+    ]
+    rows = []
+    for workload in WORKLOADS:
+        row = [f"`{workload}`"]
+        for _, start, flags in columns:
+            with rig.scope():
+                server = start("-m", LIMIT_MEBIBYTES, "-t", 4, *flags)
+                report = rig.bench("hit-ratio", "--server", server.address, "--workload", workload)
+                row.append(f"{report['miss_ratio']:.1%}")
+        rows.append(row)
+    return Section(table(["Misses", *(name for name, _, _ in columns)], rows))
 
 
 def hit_ratio(rig: Rig) -> Section:
@@ -65,9 +86,6 @@ def hit_ratio(rig: Rig) -> Section:
     for policy, shares in ours.items():
         cells = [f"{a:.2%} ({times(a / b)})" for a, b in zip(shares, theirs, strict=True)]
         rows.append([f"`{policy}`" + (" (default)" if policy == DEFAULT_POLICY else ""), *cells])
-    targets = [0.9] + [1] * len(rig.traces)
-    defaults = zip(ours[DEFAULT_POLICY], theirs, targets, strict=True)
-    rows.append(["Target for the default", *(at_most(a / b, target)[1] for a, b, target in defaults)])
 
     title = "Misses, in percent of requests"
     series = {

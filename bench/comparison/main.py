@@ -22,6 +22,7 @@ SECTIONS: dict[str, Callable[[Rig], page.Section]] = {
     "large": stock.large_values,
     "scaling": engine.scaling,
     "memory": capacity.memory,
+    "traffic": capacity.ordinary_traffic,
     "hit-ratio": capacity.hit_ratio,
     "datasets": engine.datasets,
     "modes": engine.modes,
