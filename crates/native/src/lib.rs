@@ -20,7 +20,7 @@ use std::hash::{Hash, Hasher};
 
 pub use directory::Directory;
 pub use membership::{Membership, OnReturn, StaleCopies};
-pub use request_direction::{Steering, core_of_port};
+pub use request_direction::Steering;
 pub use router::{Health, NodeCounters, NodeView, Router, RouterConfig};
 pub use server::{Server, ServerConfig, ServerCounters, is_allowed};
 

@@ -48,6 +48,6 @@ pub(super) fn address_of_core(node: SocketAddr, core: u16) -> SocketAddr {
 
 /// The core that `port` names, on a node whose directory is at `directory_port`.
 #[inline]
-pub fn core_of_port(directory_port: u16, port: u16) -> Option<usize> {
+pub(super) fn core_of_port(directory_port: u16, port: u16) -> Option<usize> {
     usize::from(port).checked_sub(usize::from(directory_port) + 1)
 }

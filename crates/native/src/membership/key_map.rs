@@ -34,6 +34,10 @@ impl<V> KeyMap<V> {
         self.entries.len()
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.entries.keys().map(|key| &**key)
+    }
+
     pub fn get(&self, key: &[u8]) -> Option<&V> {
         self.entries.get(key)
     }

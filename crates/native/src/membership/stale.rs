@@ -13,14 +13,12 @@ use std::time::{Duration, Instant};
 
 use mica_protocol::{Command, Control, Expiry, KeyHash, Request, StoreMode};
 
-use super::key_filter::KeyFilter;
-use super::key_map::{Allowance, KeyMap};
-use super::sweep::Scope;
-use super::{OnReturn, remember};
+use super::OnReturn;
+use super::key_map::Allowance;
+use super::missed::MissedKeys;
+use super::sightings::{Sighting, Sightings};
+use super::sweep::{DueSweep, Scope, Sweeps};
 use crate::pool::Member;
-
-/// Each costs every request for the node a placement or two, so past this a flush replaces them.
-const MAX_SWEEPS: usize = 32;
 
 /// Only fences for addresses that the node has left can pile up.
 const MAX_FENCES: usize = 1 << 16;
@@ -39,10 +37,7 @@ struct State {
     /// The last real address. What is done at any other counts for nothing.
     address: SocketAddr,
     is_member: bool,
-    /// The last that the node was seen with.
-    epoch: Option<u64>,
-    /// The addresses that it has answered at, in order.
-    answered_at: VecDeque<SocketAddr>,
+    sightings: Sightings,
     clock: u64,
     fences: VecDeque<Fence>,
     flush: Option<Flush>,
@@ -52,14 +47,8 @@ struct State {
     is_newcomer: bool,
     /// A thread is flushing it, or asking that.
     is_claimed: bool,
-    missed: KeyMap<Missed>,
-    /// The missed keys that no thread is deleting.
-    unclaimed: VecDeque<Arc<[u8]>>,
-    /// Oldest first.
-    sweeps: Vec<Sweep>,
-    /// Keys in the scope of a sweep that have been deleted since the newest was stamped.
-    renewed: KeyMap<()>,
-    refuses_listing: bool,
+    missed: MissedKeys,
+    sweeps: Sweeps,
 }
 
 /// A channel that was given up with writes in doubt, which may run for as long as it is open.
@@ -74,17 +63,6 @@ struct Flush {
     stamp: u64,
     /// Why safety demands it. Without one it is only a missed `flush_all`, which `-F` may refuse.
     reason: Option<&'static str>,
-}
-
-struct Missed {
-    stamp: u64,
-    is_unclaimed: bool,
-}
-
-struct Sweep {
-    stamp: u64,
-    due: Instant,
-    scope: Scope,
 }
 
 /// What must come before a request.
@@ -113,8 +91,7 @@ pub enum Step {
     Wait,
     Serve {
         has_missed_keys: bool,
-        /// The stamp up to which sweeps are due, if any is.
-        sweep: Option<u64>,
+        sweep: Option<DueSweep>,
     },
 }
 
@@ -144,19 +121,15 @@ impl StaleCopies {
                 server: member.server.clone(),
                 address: member.address,
                 is_member: true,
-                epoch: None,
-                answered_at: VecDeque::new(),
+                sightings: Sightings::default(),
                 clock: 0,
                 fences: VecDeque::new(),
                 flush: None,
                 delayed_flush: None,
                 is_newcomer: false,
                 is_claimed: false,
-                missed: KeyMap::new(missed),
-                unclaimed: VecDeque::new(),
-                sweeps: Vec::new(),
-                renewed: KeyMap::new(renewed),
-                refuses_listing: false,
+                missed: MissedKeys::new(missed),
+                sweeps: Sweeps::new(number, renewed),
             }),
         }
     }
@@ -178,7 +151,7 @@ impl StaleCopies {
     /// Whether the node would be left with old values if the process ended now.
     pub fn needs_repair(&self) -> bool {
         let state = self.read();
-        state.flush.is_some() || state.missed.len() > 0 || !state.sweeps.is_empty()
+        state.flush.is_some() || state.has_old_keys()
     }
 
     pub(crate) fn verdict(&self, request: &Request<'_>) -> Verdict {
@@ -189,8 +162,8 @@ impl StaleCopies {
         if request.key.is_empty() {
             return Verdict::Nothing;
         }
-        let missed = state.missed.get(request.key).map(|missed| missed.stamp);
-        let swept = state.sweep_of(self.number, request.key, request.hash);
+        let missed = state.missed.stamp_of(request.key);
+        let swept = state.sweeps.stamp_of(request.key, request.hash);
         missed
             .max(swept)
             .map_or(Verdict::Nothing, |since| Verdict::Delete {
@@ -204,13 +177,9 @@ impl StaleCopies {
         let state = self.read();
         let is_here = address == state.address;
         if !state.is_blocked() {
-            let due = state
-                .sweeps
-                .iter()
-                .take_while(|sweep| is_here && sweep.due <= now);
             return Step::Serve {
-                has_missed_keys: is_here && !state.unclaimed.is_empty(),
-                sweep: due.last().map(|sweep| sweep.stamp),
+                has_missed_keys: is_here && state.missed.has_unclaimed(),
+                sweep: state.sweeps.due(now).filter(|_| is_here),
             };
         }
         if !is_here {
@@ -279,21 +248,7 @@ impl StaleCopies {
 
     /// Takes up to `count` missed keys, which the caller must delete or report as failed.
     pub(crate) fn claim_missed(&self, count: usize) -> Vec<Arc<[u8]>> {
-        self.update(|state| {
-            let mut keys = Vec::new();
-            while keys.len() < count
-                && let Some(key) = state.unclaimed.pop_front()
-            {
-                if let Some(missed) = state.missed.get_mut(&key) {
-                    missed.is_unclaimed = false;
-                    keys.push(key);
-                }
-            }
-            if state.unclaimed.is_empty() {
-                state.unclaimed.shrink_to_fit();
-            }
-            keys
-        })
+        self.update(|state| state.missed.claim(count))
     }
 
     /// Notes a delete that was sent at `clock`. Returns whether it made up for a failed write.
@@ -301,30 +256,18 @@ impl StaleCopies {
         let Request { key, hash, .. } = *request;
         self.update(|state| {
             if address != state.address {
-                if state.missed.get(key).is_some() {
-                    state.unclaimed.push_back(key.into());
-                }
+                state.missed.unclaim(key);
                 return false;
             }
-            let swept = state.sweep_of(self.number, key, hash);
-            // A key that cannot be remembered is deleted before each use, until the sweep ends.
-            if swept.is_some_and(|stamp| stamp <= clock)
-                && !state.renewed.insert(key.into(), ())
-                && state.refuses_listing
-            {
+            if !state.sweeps.renew(key, hash, clock) {
                 state.want_flush(Some(
                     "too many of its keys have moved, and it cannot be swept",
                 ));
             }
-            let was_missed = state.missed.get(key).is_some_and(|key| key.stamp <= clock);
-            if was_missed {
-                state.missed.remove(key);
-                if state.missed.len() == 0 {
-                    log::info!(
-                        "node {} has dropped the keys whose writes it missed",
-                        state.server
-                    );
-                }
+            let was_missed = state.missed.remove(key, clock);
+            if was_missed && state.missed.len() == 0 {
+                let server = &state.server;
+                log::info!("node {server} has dropped the keys whose writes it missed");
             }
             was_missed
         })
@@ -345,14 +288,14 @@ impl StaleCopies {
                     let reason = reason.unwrap_or("it missed a flush_all");
                     log::warn!("flushed node {server}: {reason}");
                     state.is_newcomer = false;
-                    state.missed.retain(|missed| missed.stamp > clock);
-                    state.end_sweeps(clock);
+                    state.missed.remove_up_to(clock);
+                    state.sweeps.end(clock);
                 }
                 (false, Some(reason)) => {
                     log::warn!(
                         "node {server} refuses a flush, so all its keys are swept: {reason}"
                     );
-                    state.sweeps.clear();
+                    state.sweeps.end(u64::MAX);
                     state.want_sweep(now, Scope::Everything);
                 }
                 (false, None) => {}
@@ -380,22 +323,22 @@ impl StaleCopies {
 
     /// Whether a key that a listing found is to be deleted.
     pub(crate) fn is_to_be_swept(&self, key: &[u8], hash: KeyHash) -> bool {
-        self.read().sweep_of(self.number, key, hash).is_some()
+        self.read().sweeps.stamp_of(key, hash).is_some()
     }
 
     /// Notes that all keys were listed after the sweeps up to `stamp` fell due.
     pub(crate) fn swept(&self, address: SocketAddr, stamp: u64) {
         self.update(|state| {
             if address == state.address {
-                state.refuses_listing = false;
-                state.end_sweeps(stamp);
+                state.sweeps.are_refused = false;
+                state.sweeps.end(stamp);
             }
         });
     }
 
     pub(crate) fn listing_refused(&self) {
         self.update(|state| {
-            if !std::mem::replace(&mut state.refuses_listing, true) {
+            if !std::mem::replace(&mut state.sweeps.are_refused, true) {
                 log::warn!(
                     "node {} cannot be swept, since its -X forbids listing keys; this process hides \
                      its old values, but one that starts later will not: flush it",
@@ -405,27 +348,26 @@ impl StaleCopies {
         });
     }
 
-    pub(crate) fn came_up(&self, address: SocketAddr, epoch: u64) {
+    pub(crate) fn came_up(&self, now: Instant, address: SocketAddr, epoch: u64) {
         self.update(|state| {
             if address != state.address || self.on_return == OnReturn::Keep {
                 return;
             }
-            let restarted = state.epoch.replace(epoch).is_some_and(|last| last != epoch);
-            if restarted && self.on_return == OnReturn::Flush {
-                state.want_flush(Some("it has restarted"));
-            }
-            if state.answered_at.back() != Some(&address) {
-                if state.answered_at.contains(&address) {
-                    state.want_flush(Some("another server has had its name meanwhile"));
+            match state.sightings.note(now, address, epoch) {
+                Sighting::AfterAnother => {
+                    state.want_flush(Some("another server may have had its name meanwhile"));
                 }
-                remember(&mut state.answered_at, address);
+                Sighting::Restarted if self.on_return == OnReturn::Flush => {
+                    state.want_flush(Some("it has restarted"));
+                }
+                Sighting::Restarted | Sighting::Same => {}
             }
         });
     }
 
     pub(crate) fn went_down(&self) {
         self.update(|state| {
-            if state.epoch.is_some() && self.on_return == OnReturn::Flush {
+            if state.sightings.any() && self.on_return == OnReturn::Flush {
                 state.want_flush(Some("it was down"));
             }
         });
@@ -474,7 +416,7 @@ impl StaleCopies {
     fn update<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.state.write().expect("nothing panics under this lock");
         let result = change(&mut state);
-        let any = state.is_blocked() || state.missed.len() > 0 || !state.sweeps.is_empty();
+        let any = state.is_blocked() || state.has_old_keys();
         self.any.store(any, Release);
         result
     }
@@ -504,44 +446,27 @@ impl State {
         !self.is_member || (awaits_flush && !self.is_claimed)
     }
 
-    /// The newest sweep's stamp, if the key is in the scope of any.
-    fn sweep_of(&self, node: u64, key: &[u8], hash: KeyHash) -> Option<u64> {
-        let newest = self.sweeps.last()?;
-        let in_scope = (self.sweeps.iter()).any(|sweep| sweep.scope.holds(node, key, hash));
-        (in_scope && self.renewed.get(key).is_none()).then_some(newest.stamp)
+    fn has_old_keys(&self) -> bool {
+        self.missed.len() > 0 || self.sweeps.len() > 0
     }
 
     fn miss(&mut self, now: Instant, request: &Request<'_>) {
-        if self.is_doomed() {
+        let is_unseen = !self.sightings.any();
+        if self.is_doomed() || (is_unseen && self.sweeps.mark(request.hash)) {
             return;
         }
-        let missed = Missed {
-            stamp: self.tick(),
-            is_unclaimed: true,
-        };
-        if let Some(known) = self.missed.get_mut(request.key) {
-            if !std::mem::replace(known, missed).is_unclaimed {
-                self.unclaimed.push_back(request.key.into());
-            }
+        let stamp = self.tick();
+        if self.missed.insert(request.key, stamp) {
             return;
         }
-        let key = Arc::<[u8]>::from(request.key);
-        if self.missed.insert(Arc::clone(&key), missed) {
-            self.unclaimed.push_back(key);
-        } else if self.epoch.is_some() {
-            self.want_flush(Some("it missed more writes than can be remembered"));
-        } else {
-            self.mark(now, request.hash);
+        if !is_unseen {
+            return self.want_flush(Some("it missed more writes than can be remembered"));
         }
-    }
-
-    /// A node that was never seen is not flushed, or a late DNS answer could empty a fleet.
-    fn mark(&mut self, now: Instant, hash: KeyHash) {
-        if let Some(Scope::Marked(keys)) = self.sweeps.last().map(|sweep| &sweep.scope) {
-            return keys.insert(hash);
-        }
-        let keys = KeyFilter::new();
-        keys.insert(hash);
+        // A node that was never seen is not flushed, or a late DNS answer could empty a fleet. It
+        // gives up its list all the same, or the next write that another node missed would flush that.
+        let keys = self.missed.to_filter();
+        keys.insert(request.hash);
+        self.missed.remove_up_to(stamp);
         self.want_sweep(now, Scope::Marked(keys));
     }
 
@@ -558,25 +483,16 @@ impl State {
     }
 
     fn want_sweep(&mut self, due: Instant, scope: Scope) {
-        if self.sweeps.len() == MAX_SWEEPS {
+        if self.sweeps.is_full() {
             self.want_flush(Some("the members changed faster than it could be swept"));
         } else if !self.is_doomed() {
             let stamp = self.tick();
-            self.sweeps.push(Sweep { stamp, due, scope });
-            self.renewed.clear();
-        }
-    }
-
-    fn end_sweeps(&mut self, stamp: u64) {
-        self.sweeps.retain(|sweep| sweep.stamp > stamp);
-        if self.sweeps.is_empty() {
-            self.renewed.clear();
+            self.sweeps.push(stamp, due, scope);
         }
     }
 
     fn forget_keys(&mut self) {
-        self.missed.clear();
-        self.unclaimed = VecDeque::new();
-        self.end_sweeps(u64::MAX);
+        self.missed.remove_up_to(u64::MAX);
+        self.sweeps.end(u64::MAX);
     }
 }

@@ -13,7 +13,8 @@ pub use follower::Follower;
 pub use hashes::HashFunction;
 pub use listing::Listing;
 pub use placement::{Placement, Placer, Scheme};
-pub use source::{MAX_MEMBERS, Source, SourceError};
+pub(crate) use source::MAX_MEMBERS;
+pub use source::{Source, SourceError};
 
 /// One node of a pool.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -57,7 +57,8 @@ struct Shared<T> {
     generation: u64,
     /// Tickets that the next poll gives back.
     failed: Vec<Failure<T>>,
-    next_sweep_step: Option<Instant>,
+    /// For the sweeps that can wait, and for the urgent ones.
+    next_sweep_steps: [Option<Instant>; 2],
     health_changes: u64,
 }
 
@@ -90,7 +91,7 @@ impl<T> Router<T> {
                 config,
                 generation: 0,
                 failed: Vec::new(),
-                next_sweep_step: None,
+                next_sweep_steps: [None; 2],
                 health_changes: 0,
             },
             deadline: None,

@@ -13,6 +13,7 @@ use mica_protocol::{Command, Executor, Reply, Request, Status, Store, StoreMode}
 
 use super::history::{History, Key, piece};
 use crate::pool::{Member, Scheme};
+use crate::request_direction::core_of_port;
 use crate::*;
 
 pub const PORT: u16 = 7000;

@@ -121,7 +121,7 @@ impl<T> Node<T> {
         if shared.config.leads && self.is_member {
             log::info!("node {} is up; cores: {}", self.server, directory.cores);
         }
-        self.stale.came_up(self.address, directory.epoch);
+        self.stale.came_up(now, self.address, directory.epoch);
         let routes =
             (0..directory.cores).map(|core| Route::to(address_of_core(self.address, core)));
         self.channels = routes.map(|route| Channel::new(now, route)).collect();

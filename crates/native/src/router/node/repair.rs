@@ -76,7 +76,7 @@ impl<T> Node<T> {
                 }
                 return sweep
                     .filter(|_| shared.config.leads)
-                    .and_then(|stamp| self.sweep(now, stamp, shared));
+                    .and_then(|sweep| self.sweep(now, sweep, shared));
             }
             Step::Fence(fences) => deadline = Some(self.fence(now, &fences, outbox)),
             Step::Flush { clock, delayed } => {

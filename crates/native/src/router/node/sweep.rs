@@ -1,7 +1,8 @@
 //! Lists a node's keys, and deletes those that may be old.
 //!
 //! It goes in steps so short that no request notices one, at a pace that all of a router's nodes
-//! share. A node that restarts or was down is listed from the start again.
+//! share. Urgent sweeps share a second one, so that a small new node never waits for the large old
+//! ones. A node that restarts or was down is listed from the start again.
 
 use std::time::{Duration, Instant};
 
@@ -9,6 +10,7 @@ use mica_protocol::control::{Cursor, DumpPage};
 use mica_protocol::{Command, Control, Delete, MAX_KEY_BYTES, Request, Status};
 
 use super::Node;
+use crate::membership::DueSweep;
 use crate::router::Shared;
 use crate::router::requests::{Purpose, Repair};
 
@@ -59,17 +61,18 @@ impl<T> Node<T> {
     pub(super) fn sweep(
         &mut self,
         now: Instant,
-        stamp: u64,
+        DueSweep { stamp, is_urgent }: DueSweep,
         shared: &mut Shared<T>,
     ) -> Option<Instant> {
         if self.sweeper.is_listing || self.sweeper.deletes_in_flight >= MAX_DELETES {
             return None;
         }
-        let due = shared.next_sweep_step.max(self.sweeper.retry_at);
+        let next_step = &mut shared.next_sweep_steps[usize::from(is_urgent)];
+        let due = (*next_step).max(self.sweeper.retry_at);
         if due.is_some_and(|due| now < due) {
             return due;
         }
-        shared.next_sweep_step = Some(now + STEP_INTERVAL);
+        *next_step = Some(now + STEP_INTERVAL);
         self.wake(now);
         let mut pass = self.sweeper.pass.take().unwrap_or(Pass {
             stamp,
@@ -115,11 +118,11 @@ impl<T> Node<T> {
                     self.server
                 );
                 self.stale.swept(self.address, pass.stamp);
-                return shared.next_sweep_step;
+                return *next_step;
             }
         }
         self.sweeper.pass = Some(pass);
-        shared.next_sweep_step
+        *next_step
     }
 
     pub(super) fn take_page(&mut self, now: Instant, status: Status, payload: Vec<u8>) {

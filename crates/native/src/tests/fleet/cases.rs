@@ -324,3 +324,67 @@ fn a_pool_that_grows_and_shrinks_in_quick_steps_flushes_no_node_that_stays() {
         KEYS.len()
     );
 }
+
+#[test]
+fn a_node_that_never_came_up_leaves_the_others_room_for_their_missed_keys() {
+    let mut fleet = fleet(1, OnReturn::Replay, ROOMY);
+    fleet.nodes[1] = None;
+    fleet.add_proxy(Scheme::default(), OnReturn::Replay, 1000, &members(0..2));
+    let (spared, absent): (Vec<_>, Vec<_>) =
+        KEYS.partition(|&key| fleet.clients[2].node_of(&[key]) == 0);
+    all(&mut fleet, 2, Kind::Set, absent);
+    outage(&mut fleet, |fleet| {
+        all(fleet, 2, Kind::Delete, spared[..10].to_vec());
+    });
+    assert_eq!(all(&mut fleet, 3, Kind::Get, spared.clone()), spared[10..]);
+}
+
+#[test]
+fn writes_that_went_to_the_heir_of_a_nodes_address_leave_no_old_value_on_the_node() {
+    let mut fleet = fleet(1, OnReturn::Replay, ROOMY);
+    fleet.restore(0, 4, 1);
+    fleet.start_node(0, 1, |_| ());
+    fleet.run_for(SECOND);
+    all(&mut fleet, 1, Kind::Delete, KEYS);
+    fleet.set_members(0, &[member(0, 4)]);
+    assert!(all(&mut fleet, 0, Kind::Get, KEYS).is_empty());
+}
+
+#[test]
+fn a_node_that_moves_long_after_a_restart_keeps_its_items() {
+    let mut fleet = fleet(1, OnReturn::Replay, ROOMY);
+    fleet.restore(0, 0, 1);
+    fleet.run_for(SECOND);
+    fleet.now += 3600 * SECOND;
+    fleet.restore(0, 4, 1);
+    fleet.set_members(0, &[member(0, 4)]);
+    assert_eq!(all(&mut fleet, 0, Kind::Get, KEYS), Vec::from_iter(KEYS));
+}
+
+#[test]
+fn a_moved_key_is_read_back_after_it_is_stored_though_too_many_have_moved_to_remember() {
+    let mut fleet = fleet(3, OnReturn::Replay, 1000);
+    all(&mut fleet, 0, Kind::Set, KEYS);
+    fleet.set_members(0, &members(0..2));
+    for key in KEYS {
+        all(&mut fleet, 0, Kind::Set, [key]);
+        assert_eq!(all(&mut fleet, 1, Kind::Get, [key]), [key]);
+    }
+}
+
+#[test]
+fn a_node_whose_keys_are_asked_for_is_swept_before_those_that_only_gave_some_up() {
+    let mut fleet = fleet(3, OnReturn::Replay, ROOMY);
+    let foreign = (0..=Key::MAX).map(|key| (key, 0));
+    for node in fleet.nodes[..3].iter_mut().flatten() {
+        node.contents.extend(foreign.clone());
+    }
+    all(&mut fleet, 0, Kind::Set, KEYS);
+    fleet.set_members(0, &members(0..4));
+    all(&mut fleet, 0, Kind::Set, KEYS);
+    let nodes = fleet.clients[0].membership().nodes();
+    while nodes[3].1.pending_sweeps() > 0 {
+        assert!(nodes[..3].iter().all(|node| node.1.pending_sweeps() == 1));
+        fleet.run_for(SECOND / 1000);
+    }
+}
