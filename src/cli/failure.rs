@@ -33,6 +33,14 @@ impl Failure {
         ExitCode::from(code)
     }
 
+    /// The same words, with the exit code that promises nothing.
+    pub fn into_other(self) -> Self {
+        match self {
+            Self::Unreachable(message) | Self::UnknownOutcome(message) => Self::Other(message),
+            other => other,
+        }
+    }
+
     fn code(&self) -> u8 {
         match self {
             Self::OutputClosed => 0,

@@ -6,6 +6,7 @@ mod failure;
 mod items;
 mod stats;
 mod top;
+mod warm;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -55,7 +56,7 @@ struct Common {
     #[command(flatten)]
     source: Source,
 
-    /// How long to wait for each answer, except in a benchmark [default: 2]
+    /// How long to wait for each answer, except in a benchmark [default: 2, and 10 for warm]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     timeout: Option<Duration>,
 
@@ -89,6 +90,12 @@ enum Action {
     ///
     /// Press q to leave. Without a terminal, or with --json, it prints one report an interval.
     Top(top::Args),
+    /// Copy the items of a running memcached or micad into the servers
+    ///
+    /// Values, flags and TTLs are kept, and an item that the servers already have is left alone.
+    /// A delete that reaches only one side meanwhile goes unseen: pause the writers, or give
+    /// --max-ttl. The keys are kept in a file in TMPDIR while it runs.
+    Warm(warm::Args),
     /// Measure a server or the engine, checking every value that is read
     #[command(subcommand)]
     Bench(bench::Bench),
@@ -133,6 +140,7 @@ fn run(action: Action, common: &Common, out: &mut dyn Write) -> Result<(), Failu
         Action::Delete { keys } => items::delete(common, &keys, out),
         Action::Stats(args) => stats::run(common, &args, out),
         Action::Top(args) => top::run(common, &args, out),
+        Action::Warm(args) => warm::run(common, &args, out),
         Action::Bench(bench) => bench::run(common, &bench, out),
         Action::Completions { shell } => Ok(manual::completions(Cli::command(), shell, out)?),
         Action::Man => Ok(manual::man(Cli::command(), out)?),
@@ -150,6 +158,10 @@ impl Common {
     }
 
     fn client(&self) -> Result<Client, Failure> {
+        self.client_with(self.timeout)
+    }
+
+    fn client_with(&self, timeout: Option<Duration>) -> Result<Client, Failure> {
         // A client would start with an empty pool, but here a name that fails is the news.
         // The file is left to the client, since a pipe can be read only once.
         let mut flags = self.source()?.clone();
@@ -161,7 +173,7 @@ impl Common {
         let mut builder = Client::builder()
             .source(self.source.clone())
             .on_return(OnReturn::Keep);
-        if let Some(timeout) = self.timeout {
+        if let Some(timeout) = timeout {
             let patience = timeout.clamp(
                 RouterConfig::DEFAULT_PATIENCE,
                 *RouterConfig::PATIENCES.end(),

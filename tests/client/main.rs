@@ -4,6 +4,7 @@ mod bench;
 mod commands;
 mod failures;
 mod tool;
+mod warm;
 
 use std::io::Write;
 use std::net::SocketAddr;

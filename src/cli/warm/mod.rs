@@ -1,0 +1,160 @@
+//! `mica warm`: copies a running memcached or micad into a pool, and never replaces an item there.
+//!
+//! It lists all keys first, as fast as they come, since memcached holds locks while it waits for a
+//! dump's reader. Only the values are read at the user's pace.
+
+mod key_file;
+mod source;
+mod tally;
+mod target;
+
+use std::io::{self, Write};
+use std::num::NonZeroU32;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use super::{Common, Failure};
+use crate::bench::Progress;
+use key_file::KeyFile;
+use source::{Listed, Reading, Source};
+use tally::Tally;
+use target::Target;
+
+/// A copy is long, so one pause of a server should not end it.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// How long a crawler may be busy with something else, and how often it is asked.
+const CRAWLER_PATIENCE: Duration = Duration::from_secs(600);
+const CRAWLER_INTERVAL: Duration = Duration::from_millis(250);
+
+/// A rate is kept over each such part of a second.
+const BATCHES_PER_SECOND: u32 = 100;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The memcached or micad to copy, by its TCP port
+    #[arg(long, value_name = "HOST:PORT")]
+    from: String,
+
+    /// Read at most this many items a second [default: no limit]
+    #[arg(long, value_name = "ITEMS")]
+    rate: Option<NonZeroU32>,
+
+    /// Let no copy live longer than this [default: as long as the original]
+    ///
+    /// A copy whose original would outlive this gets between half and all of it, so that the copies
+    /// do not expire together.
+    #[arg(long, value_name = "SECONDS")]
+    max_ttl: Option<NonZeroU32>,
+}
+
+/// Once the listing has begun, the summary is printed whatever fails.
+pub fn run(common: &Common, args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
+    let started = Instant::now();
+    let timeout = common.timeout.unwrap_or(DEFAULT_TIMEOUT);
+    let client = common.client_with(Some(timeout))?;
+    let mut source = Source::connect(&args.from, timeout)?;
+    let mut target = Target::new(&client)?;
+
+    let mut keys = KeyFile::new()?;
+    let listing = list(&mut source, &mut keys);
+    let mut tally = Tally::new(keys.len());
+    let copying = copy(args, timeout, keys, &mut target, &mut tally);
+    let storing = target.finish(&mut tally);
+
+    tally.warn();
+    let report = tally.report(started.elapsed());
+    let printing = match common.json {
+        true => writeln!(out, "{}", report.to_json()),
+        false => write!(out, "{report}"),
+    };
+    let failures = [listing, copying.and(storing), printing.map_err(From::from)];
+    Failure::of_all(failures.into_iter().filter_map(Result::err))
+}
+
+/// After a failure, `keys` has those that came before it.
+fn list(source: &mut Source, keys: &mut KeyFile) -> Result<(), Failure> {
+    let deadline = Instant::now() + CRAWLER_PATIENCE;
+    let expected = source.count_items()?;
+    let mut has_waited = false;
+    loop {
+        let progress = Progress::new("listing", expected);
+        let listed = source.list(|key| {
+            if keys.len() % 1024 == 1023 {
+                progress.advance(1024);
+            }
+            keys.push(key)
+        })?;
+        drop(progress);
+        match listed {
+            Listed::All => return Ok(()),
+            Listed::Busy if Instant::now() >= deadline => {
+                return Err(source.failure("has kept its crawler busy for ten minutes"));
+            }
+            Listed::Busy if !std::mem::replace(&mut has_waited, true) => {
+                tell("the source's crawler is busy; waiting for it");
+            }
+            Listed::Busy => {}
+        }
+        sleep(CRAWLER_INTERVAL);
+    }
+}
+
+fn copy(
+    args: &Args,
+    timeout: Duration,
+    keys: KeyFile,
+    target: &mut Target<'_>,
+    tally: &mut Tally,
+) -> Result<(), Failure> {
+    if keys.len() == 0 {
+        return Ok(());
+    }
+    let progress = Progress::new("copying", keys.len());
+    let mut keys = keys.rewind()?;
+    // The first connection may have been cut in mid-line.
+    let mut source = Source::connect(&args.from, timeout)?;
+    let most = (args.rate).map_or(u32::MAX, |rate| rate.get().div_ceil(BATCHES_PER_SECOND));
+    let mut due = Instant::now();
+    loop {
+        let batch = keys.take(most as usize, source::BATCH_BYTES, source::request_bytes)?;
+        if batch.is_empty() {
+            return Ok(());
+        }
+        if let Some(rate) = args.rate {
+            let now = Instant::now();
+            sleep(due.saturating_duration_since(now));
+            due = due.max(now) + Duration::from_secs(batch.len() as u64) / rate.get();
+        }
+        source.read(&batch, target.max_value_bytes(), |key, reading| {
+            match reading {
+                Reading::Item(mut item) => {
+                    item.ttl_seconds = capped(item.ttl_seconds, args.max_ttl);
+                    return target.add(key, item, tally);
+                }
+                Reading::Gone => tally.gone += 1,
+                Reading::Invalidated => tally.invalidated += 1,
+                Reading::TooLarge => tally.too_large.note(key),
+                Reading::Refused => tally.unreadable.note(key),
+            }
+            Ok(())
+        })?;
+        target.send();
+        progress.advance(batch.len() as u64);
+    }
+}
+
+/// `None` is for ever.
+fn capped(ttl_seconds: Option<u32>, max_ttl: Option<NonZeroU32>) -> Option<u32> {
+    match max_ttl.map(NonZeroU32::get) {
+        Some(most) if ttl_seconds.is_none_or(|ttl| ttl > most) => {
+            Some(fastrand::u32(most.div_ceil(2)..=most))
+        }
+        _ => ttl_seconds,
+    }
+}
+
+fn tell(news: &str) {
+    // A closed standard error is no reason to stop.
+    let _ = writeln!(io::stderr(), "mica: {news}");
+}
