@@ -26,7 +26,7 @@ pub use executor::{Executor, RUN_REQUESTS, pipeline};
 pub use key::{KeyHash, MAX_KEY_BYTES};
 pub use message::{Action, Message, Phrase, Sasl, Style, Topics};
 pub use mode::Mode;
-pub use reply::{Item, Reply, Scattered, Status, Value};
+pub use reply::{Item, LARGE_BYTES, Loan, Reply, Scattered, Status, Value};
 pub use request::{
     Arithmetic, Command, Delete, Direction, Expiry, Fetch, Request, Store, StoreMode,
 };

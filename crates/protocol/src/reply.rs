@@ -2,6 +2,10 @@
 
 use std::cell::Cell;
 use std::fmt;
+use std::sync::Arc;
+
+/// A longer value is lent to its reply, not copied into it.
+pub const LARGE_BYTES: usize = 32 << 10;
 
 /// The outcome of one [`Request`](super::Request). It borrows its value, usually from the log.
 #[derive(Clone, Copy, Debug)]
@@ -100,13 +104,21 @@ pub enum Value<'a> {
     },
 }
 
-/// Bytes that are not contiguous.
+/// Bytes that need not be contiguous.
 pub trait Scattered {
     fn total_bytes(&self) -> usize;
 
     /// The contiguous bytes from `offset` on.
     fn piece(&self, offset: usize) -> &[u8];
+
+    /// The same bytes without a copy, if they can be had for longer than this borrow.
+    fn lend(&self) -> Option<Loan> {
+        None
+    }
 }
+
+/// A value that stays as it was for as long as this is kept, whatever becomes of its item.
+pub type Loan = Arc<dyn Scattered + Send + Sync>;
 
 impl<'a> Value<'a> {
     #[inline]
@@ -128,6 +140,13 @@ impl<'a> Value<'a> {
             Self::Whole(bytes) => out.extend_from_slice(bytes),
             Self::Scattered(_) => self.gather(out),
             Self::Gap { place, .. } => place.set(Some(out.len())),
+        }
+    }
+
+    pub fn lend(&self) -> Option<Loan> {
+        match self {
+            Self::Scattered(pieces) => pieces.lend(),
+            Self::Whole(_) | Self::Gap { .. } => None,
         }
     }
 

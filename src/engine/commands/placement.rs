@@ -27,7 +27,9 @@ impl Call<'_> {
         let kind = self.policy.kind();
         if let Some(old) = &old {
             (record.marks).set_frequency(kind.frequency_after_write(old.record.marks.frequency()));
-            if record.words() <= old.record.words() && may_overwrite(self.partition, kind, old.at) {
+            if record.words() <= old.record.words()
+                && may_overwrite(self.partition, kind, old.at, &old.record)
+            {
                 self.partition.overwrite(old, &record, self.key, value);
                 return Ok(record);
             }
@@ -125,8 +127,11 @@ pub fn count_use(policy: Eviction, record: &mut Record, now: u32) {
 
 /// Whether a new value may take the place of the record at `at`, and would not leave too soon there.
 #[inline(always)]
-pub fn may_overwrite(partition: &Partition, policy: Eviction, at: Location) -> bool {
+pub fn may_overwrite(partition: &Partition, policy: Eviction, at: Location, old: &Record) -> bool {
     let storage = partition.storage();
+    if storage.value(at, old).may_be_lent() {
+        return false;
+    }
     policy.keeps_overwritten_items()
         || storage.pool().used_bytes() < storage.pool().limit_bytes() / 8 * 7
         || storage.is_heap()

@@ -3,7 +3,7 @@
 //! A shortcut does just what the [command](super) would have done, or does nothing and
 //! leaves the request to it.
 
-use mica_protocol::{Item, Reply, Store, StoreMode, item_fits};
+use mica_protocol::{Item, LARGE_BYTES, Reply, Store, StoreMode, item_fits};
 
 use super::placement::{count_use, may_overwrite, must_note_read};
 use crate::engine::clock::Now;
@@ -35,7 +35,8 @@ impl<'a> Hit<'a> {
     }
 }
 
-/// A get whose hint is right, and whose item is live, stays where it is and lies in one block.
+/// A get whose hint is right, and whose item is live, stays where it is, lies in one block and is
+/// too small to be lent.
 #[inline(always)]
 pub fn get_hinted<'a>(
     partition: &'a mut Partition,
@@ -50,7 +51,7 @@ pub fn get_hinted<'a>(
     let now = partition.now();
     let (_, mut item) = partition.hinted(key, hint)?;
     let record = &mut item.record;
-    if record.value_bytes as usize > room_bytes {
+    if record.value_bytes as usize > room_bytes.min(LARGE_BYTES) {
         return None;
     }
     let (cas, flags) = (record.cas, record.flags);
@@ -99,7 +100,7 @@ pub fn set_hinted(
     };
     if !item_fits(key.len(), value.len(), flags, partition.max_item_bytes())
         || record.words() != old.words()
-        || !may_overwrite(partition, policy, at)
+        || !may_overwrite(partition, policy, at, &old)
     {
         return None;
     }

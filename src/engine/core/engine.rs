@@ -151,6 +151,12 @@ impl Engine {
         self.pool.limit_bytes()
     }
 
+    /// Whether large values can be lent. Loans that are never given back leave a quarter of the memory.
+    #[inline]
+    pub fn can_lend(&self) -> bool {
+        !self.config.store && self.pool.pinned_bytes() < self.pool.limit_bytes() / 4 * 3
+    }
+
     /// Changes the limit. A cache that is above it evicts in the background; a store only refuses
     /// to grow.
     pub fn set_memory_limit(&self, bytes: usize) -> Result<(), LimitError> {

@@ -9,6 +9,7 @@ use mica_base::counter::Counter;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 use super::arena::{Arena, CHUNK_BYTES, Pages};
+use super::loan::Pins;
 use super::prefault::Prefaulter;
 use super::region::{LEAD_BYTES, Region};
 use crate::engine::config::{Config, MAX_GROWTH};
@@ -37,8 +38,11 @@ pub struct BlockPool {
     can_discard: bool,
     limit_bytes: AtomicUsize,
     regions: Mutex<Vec<Region>>,
+    /// Locked before `regions`, where both are.
+    pins: Mutex<Pins>,
     flushed_bytes: OnceLock<Box<dyn Fn() -> usize + Send + Sync>>,
-    // These two are written under the lock and read without it.
+    // These are written under a lock and read without it.
+    pinned_blocks: Counter,
     used_blocks: Counter,
     resident_blocks: Counter,
 }
@@ -68,7 +72,9 @@ impl BlockPool {
             block_bytes,
             max_limit_bytes,
             limit_bytes: config.memory_bytes.into(),
+            pins: Mutex::default(),
             flushed_bytes: OnceLock::new(),
+            pinned_blocks: Counter::default(),
             used_blocks: Counter::default(),
             resident_blocks: Counter::default(),
         })
@@ -90,6 +96,11 @@ impl BlockPool {
     #[inline]
     pub fn resident_bytes(&self) -> usize {
         self.resident_blocks.get() as usize * self.block_bytes
+    }
+
+    #[inline]
+    pub fn pinned_bytes(&self) -> usize {
+        self.pinned_blocks.get() as usize * self.block_bytes
     }
 
     #[inline]
@@ -204,7 +215,47 @@ impl BlockPool {
         Some(block)
     }
 
+    /// Takes blocks back. One that is pinned stays in use until its last loan ends.
     pub(super) fn give(&self, blocks: impl Iterator<Item = u32>) {
+        let mut pins = self.pins();
+        self.free(blocks.filter(|&block| {
+            let pin = pins.get(block);
+            pin.map(|pin| pin.is_orphan = true).is_none()
+        }));
+    }
+
+    pub(super) fn pin(&self, blocks: &[u32]) {
+        let mut pins = self.pins();
+        for &block in blocks {
+            let pin = pins.entry(block);
+            self.pinned_blocks.add((pin.loans == 0).into());
+            pin.loans += 1;
+        }
+    }
+
+    pub(super) fn unpin(&self, blocks: &[u32]) {
+        let mut pins = self.pins();
+        for &block in blocks {
+            let pin = pins.entry(block);
+            pin.loans -= 1;
+            if pin.loans == 0 {
+                self.pinned_blocks.subtract(1);
+                if std::mem::take(&mut pin.is_orphan) {
+                    self.free([block].into_iter());
+                }
+            }
+        }
+    }
+
+    pub(super) fn is_pinned(&self, block: u32) -> bool {
+        self.pins().get(block).is_some()
+    }
+
+    fn pins(&self) -> MutexGuard<'_, Pins> {
+        self.pins.lock().expect("no holder of the pool panics")
+    }
+
+    fn free(&self, blocks: impl Iterator<Item = u32>) {
         let mut regions = self.lock();
         for block in blocks {
             let region = regions.iter_mut().find(|region| region.contains(block));

@@ -3,10 +3,12 @@
 //!
 //! A block belongs to one space at a time, and only that space writes it, with atomic stores and
 //! through `&mut`. So its holder may read it as plain bytes, and everybody else, through a
-//! [`View`], with atomic loads that are safe however stale the address is.
+//! [`View`], with atomic loads that are safe however stale the address is. A space may also lend bytes that
+//! it will not write again, and the borrower reads those as plain bytes too.
 
 mod arena;
 mod blocks;
+mod loan;
 mod mapping;
 mod prefault;
 mod region;

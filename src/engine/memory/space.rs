@@ -13,6 +13,7 @@ use std::{io, slice};
 
 use mica_base::counter::Counter;
 
+use super::loan::Pinned;
 use super::table::{Table, UNMAPPED};
 use super::words::{Reader, Stretch, Word, Writer};
 use super::{BlockPool, Limit, WORD_BYTES};
@@ -155,6 +156,23 @@ impl Space {
         let run = unsafe { slice::from_raw_parts(run.as_ptr().cast::<u8>(), size_of_val(run)) };
         let rest = &run[start as usize % WORD_BYTES..];
         &rest[..bytes.min(rest.len())]
+    }
+
+    /// Lends `bytes` bytes from byte number `start` on. They must not be written while
+    /// [`Self::may_be_lent`] says so.
+    pub fn lend(&self, start: u64, bytes: usize) -> Pinned {
+        let block_bytes = self.pool().block_bytes() as u64;
+        let blocks = start / block_bytes..(start + bytes as u64).div_ceil(block_bytes);
+        let blocks = blocks.map(|block| self.view.slot(block).load(Relaxed));
+        let first = (start % block_bytes) as usize;
+        Pinned::new(&self.view.pool, blocks.collect(), first..first + bytes)
+    }
+
+    /// Whether a loan holds the block of byte number `start`.
+    #[inline(never)]
+    pub fn may_be_lent(&self, start: u64) -> bool {
+        let slot = self.view.slot(start / self.pool().block_bytes() as u64);
+        self.pool().is_pinned(slot.load(Relaxed))
     }
 }
 

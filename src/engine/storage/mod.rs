@@ -206,6 +206,7 @@ impl Storage {
             space: self.space(at),
             start: record.value_start(at.offset),
             bytes: record.value_bytes as usize,
+            is_in_log: !self.is_heap(),
         }
     }
 

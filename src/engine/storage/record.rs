@@ -11,7 +11,9 @@
 //!
 //! Reading never fails, so that optimistic readers can decode first and validate afterwards.
 
-use mica_protocol::{Item, Scattered, Value};
+use std::sync::Arc;
+
+use mica_protocol::{Item, LARGE_BYTES, Loan, Scattered, Value};
 
 use crate::engine::clock::Deadline;
 use crate::engine::memory::{Reader, Space, Stretch, View, WORD_BYTES, little_endian};
@@ -327,15 +329,28 @@ pub struct StoredValue<'a> {
     pub space: &'a Space,
     pub start: u64,
     pub bytes: usize,
+    /// A heap writes over what it frees, so it cannot lend.
+    pub is_in_log: bool,
 }
 
 impl StoredValue<'_> {
     #[inline(always)]
     pub fn as_value(&self) -> Value<'_> {
         match self.space.piece(self.start, self.bytes) {
-            piece if piece.len() == self.bytes => Value::Whole(piece),
+            piece if piece.len() == self.bytes && self.bytes <= LARGE_BYTES => Value::Whole(piece),
             _ => Value::Scattered(self),
         }
+    }
+
+    /// Whether a reply may still be reading it.
+    #[inline(always)]
+    pub fn may_be_lent(&self) -> bool {
+        self.is_lendable() && self.space.may_be_lent(self.start)
+    }
+
+    #[inline(always)]
+    fn is_lendable(&self) -> bool {
+        self.bytes > LARGE_BYTES && self.is_in_log
     }
 }
 
@@ -347,5 +362,9 @@ impl Scattered for StoredValue<'_> {
     fn piece(&self, offset: usize) -> &[u8] {
         self.space
             .piece(self.start + offset as u64, self.bytes - offset)
+    }
+
+    fn lend(&self) -> Option<Loan> {
+        (self.is_lendable()).then(|| Arc::new(self.space.lend(self.start, self.bytes)) as Loan)
     }
 }

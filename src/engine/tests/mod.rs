@@ -8,6 +8,7 @@ mod expiry;
 mod faults;
 mod keeping;
 mod layers;
+mod loans;
 mod lookahead;
 mod model;
 mod modes;
