@@ -10,6 +10,7 @@ import pytest
 from harness import Lab, run
 
 from .frames import Wire
+from .quirks import Quirks, build
 from .rig import TAP, Rig
 
 CLONE_NEWNET = 0x40000000
@@ -38,3 +39,13 @@ def wire(namespace: None) -> Iterator[Wire]:
     wire = Wire(TAP)
     yield wire
     wire.socket.close()
+
+
+@pytest.fixture(scope="session")
+def quirks_library(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    return build(tmp_path_factory.mktemp("quirks"))
+
+
+@pytest.fixture
+def quirks(rig: Rig, quirks_library: Path) -> Quirks:
+    return Quirks(rig, quirks_library)

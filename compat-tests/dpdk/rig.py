@@ -2,6 +2,7 @@
 
 import os
 import re
+import urllib.error
 import urllib.request
 from dataclasses import dataclass
 
@@ -43,6 +44,13 @@ class Node:
         values = [float(value) for found, value in series if all(label in found for label in wanted)]
         assert values, f"no series {name} {labels}"
         return int(sum(values))
+
+    def is_ready(self) -> bool:
+        try:
+            urllib.request.urlopen(f"http://127.0.0.1:{self.metrics_port}/readyz", timeout=20).close()
+        except urllib.error.HTTPError:
+            return False
+        return True
 
     def dropped(self, reason: str) -> int:
         return self.metric("mica_dropped_packets_total", layer="dpdk", reason=reason)

@@ -1,5 +1,6 @@
 """A start that cannot work says what to do, and a stop leaves nothing behind."""
 
+import os
 import re
 import signal
 import subprocess
@@ -7,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import program
+from harness import program, wait_until
 from harness.udp import Udp
 
 from .frames import NODE_IP
@@ -29,6 +30,7 @@ def refusal(arguments, *flags, cores=1, prefix=()):
     [
         (eal(), (), 1, "dpdk-devbind.py --bind vfio-pci"),
         (eal(NULL), (), 2, "list more with -l"),
+        (eal(NULL, cores=127), (), 2, "128 lcore ids"),
         (eal(NULL) + " --no-such-option", (), 1, "refused the arguments"),
         (eal(NULL) + " stray", (), 1, "`stray` in --dpdk"),
         (eal(NULL) + " '", (), 1, "stray quote"),
@@ -66,6 +68,17 @@ def test_each_core_is_pinned_and_no_other_thread_is(rig):
     assert [allowed[f"core {core}"] for core in (0, 1)] == cpus
     ours = re.search(r"Cpus_allowed_list:\t(.*)", Path("/proc/self/status").read_text())[1]
     assert allowed["micad"] == allowed["dpdk-control"] == ours
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_a_core_polls_on_the_cpu_that_is_allowed_or_listed(rig, is_listed):
+    cpu = max(os.sched_getaffinity(0))
+    prefix, listed = ((), f"-l {cpu}") if is_listed else (("taskset", "-c", cpu), "")
+    dpdk = ("--dpdk", eal(NULL).replace(re.match(r"--lcores \S+", eal())[0], listed))
+    flags = ("-u", "root", "-t", 1, "-U", STOCK_PORT, "--dpdk-ip", f"{NODE_IP}/24")
+    process = rig.lab.spawn(*prefix, program("micad"), *flags, *dpdk)
+    wait_until(lambda: "is serving" in process.output(), "it serves")
+    assert f"polls on CPU {cpu};" in process.output()
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])

@@ -18,13 +18,16 @@ mod link {
 
     const FUNCTIONS: &[&str] = &[
         "mica_.*",
-        "rte_eal_(init|cleanup|alarm_set)",
+        "rte_eal_(init|cleanup|alarm_set|hotplug_add)",
         "rte_(version|strerror|get_next_lcore|lcore_cpuset|lcore_to_socket_id)",
         "rte_thread_(register|set_affinity)",
+        "rte_timer_(subsystem_init|subsystem_finalize|manage)",
+        "rte_(bus_name|dev_(bus|name|remove|event_callback_register))",
         "rte_(pktmbuf_pool_create|mempool_avail_count|mempool_free)",
-        "rte_eth_dev_(info_get|get_name_by_port|socket_id|configure|adjust_nb_rx_tx_desc)",
-        "rte_eth_dev_(start|stop|close)",
-        "rte_eth_(find_next_owned_by|macaddr_get|[rt]x_queue_setup|stats_get)",
+        "rte_eth_dev_(info_get|get_name_by_port|get_port_by_name|socket_id|callback_register)",
+        "rte_eth_dev_(configure|adjust_nb_rx_tx_desc|set_mtu|vlan_filter|default_mac_addr_set)",
+        "rte_eth_dev_(start|stop|reset|close|is_removed)",
+        "rte_eth_(find_next_(owned_by|of)|macaddr_get|[rt]x_queue_setup|stats_(get|reset))",
         "rte_flow_flush",
     ];
 
@@ -58,8 +61,8 @@ mod link {
             .clang_args(flags.split_whitespace())
             .allowlist_function(FUNCTIONS.join("|"))
             .allowlist_var("MICA_.*|RTE_MAX_(LCORE|ETHPORTS)|RTE_PKTMBUF_HEADROOM")
-            .allowlist_var("RTE_ETH_(NAME_MAX_LEN|DEV_NO_OWNER)")
-            .opaque_type("rte_(mbuf|mempool|device)")
+            .allowlist_var("RTE_ETH_(NAME_MAX_LEN|DEV_NO_OWNER|ALL)")
+            .opaque_type("rte_(mbuf|mempool|device|bus)")
             .prepend_enum_name(false)
             .derive_default(true)
             .generate_comments(false)

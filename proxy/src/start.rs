@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 use std::time::Instant;
 
 use mica_frontend::metrics::Exporter;
-use mica_frontend::process::{Annotate, Process, cores};
+use mica_frontend::process::{self, Annotate, Process, cores};
 use mica_frontend::stream::{Front, Role};
 use mica_native::pool::Follower;
 use mica_native::{Membership, Router, RouterConfig};
@@ -133,7 +133,8 @@ impl Drop for Proxy {
 /// Each thread's way to the nodes.
 fn open_link(args: &dpdk::Args, threads: usize) -> io::Result<(Link, Vec<Box<dyn Transport>>)> {
     if args.requested() {
-        let (dpdk, transports) = dpdk::start_client(args, threads).map_err(io::Error::other)?;
+        let (dpdk, transports) =
+            dpdk::start_client(args, threads, process::fail).map_err(io::Error::other)?;
         dpdk.summary.iter().for_each(|line| log::info!("{line}"));
         return Ok((Link::Dpdk(dpdk), transports));
     }

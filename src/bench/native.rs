@@ -59,7 +59,8 @@ pub fn run(args: &Args, scheme: Scheme, members: &[Member]) -> Result<Report, Er
     let threads = args.load.threads.into();
     let keys = args.load.key_maker()?;
     let (_ports, transports) = if args.dpdk.requested() {
-        let (ports, transports) = dpdk::start_client(&args.dpdk, threads)?;
+        let explain = |error| eprintln!("mica: {error}");
+        let (ports, transports) = dpdk::start_client(&args.dpdk, threads, explain)?;
         (Some(ports), transports)
     } else {
         let open = |_| Udp::client().map(|udp| Box::new(udp) as Box<dyn Transport>);

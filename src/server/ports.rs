@@ -5,6 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 
+use mica_frontend::process;
 use mica_transport::Transport;
 use mica_transport::dpdk::{self, Dpdk, UdpPort};
 use mica_transport::udp::{self, Udp};
@@ -57,7 +58,7 @@ impl Ports {
         }
 
         let (dpdk, transports) =
-            dpdk::start(&settings.dpdk, cores, &ports).map_err(io::Error::other)?;
+            dpdk::start(&settings.dpdk, cores, &ports, process::fail).map_err(io::Error::other)?;
         Ok(Self {
             transports,
             stock: settings.udp_port.map(&address).into_iter().collect(),

@@ -1,5 +1,11 @@
 #include "shim.h"
 
+#include <net/if.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+
+#include <rte_devargs.h>
+
 static inline void describe(struct rte_mbuf *mbuf, struct mica_buffer *buffer)
 {
 	uint64_t flags = mbuf->ol_flags;
@@ -82,6 +88,38 @@ bool mica_link_is_up(uint16_t port)
 	struct rte_eth_link link;
 
 	return rte_eth_link_get_nowait(port, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
+}
+
+void mica_ask_for_removals(const struct rte_eth_dev_info *info, struct rte_eth_conf *settings)
+{
+	settings->intr_conf.rmv = (*info->dev_flags & RTE_ETH_DEV_INTR_RMV) != 0;
+}
+
+const char *mica_device_arguments(const struct rte_device *device)
+{
+	const struct rte_devargs *named = rte_dev_devargs(device);
+
+	if (named == NULL)
+		return NULL;
+	return named->args != NULL ? named->args : "";
+}
+
+uint16_t mica_kernel_mtu(unsigned int interface)
+{
+	struct ifreq request = { 0 };
+
+	if (if_indextoname(interface, request.ifr_name) == NULL)
+		return 0;
+
+	int handle = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+
+	if (handle < 0)
+		return 0;
+
+	bool known = ioctl(handle, SIOCGIFMTU, &request) == 0;
+
+	close(handle);
+	return known ? RTE_MIN(request.ifr_mtu, UINT16_MAX) : 0;
 }
 
 const char *mica_steer(uint16_t port, uint16_t vlan, uint16_t udp_port, uint16_t queue)

@@ -8,12 +8,15 @@
 #include <stdbool.h>
 
 #include <rte_alarm.h>
+#include <rte_bus.h>
+#include <rte_dev.h>
 #include <rte_eal.h>
 #include <rte_errno.h>
 #include <rte_ethdev.h>
 #include <rte_flow.h>
 #include <rte_lcore.h>
 #include <rte_mbuf.h>
+#include <rte_timer.h>
 #include <rte_version.h>
 
 #define MICA_BURST 64
@@ -22,6 +25,7 @@ static const uint64_t MICA_RX_CHECKSUMS =
 	RTE_ETH_RX_OFFLOAD_IPV4_CKSUM | RTE_ETH_RX_OFFLOAD_UDP_CKSUM;
 static const uint64_t MICA_TX_CHECKSUMS =
 	RTE_ETH_TX_OFFLOAD_IPV4_CKSUM | RTE_ETH_TX_OFFLOAD_UDP_CKSUM;
+static const uint64_t MICA_VLAN_FILTER = RTE_ETH_RX_OFFLOAD_VLAN_FILTER;
 static const uint64_t MICA_RSS_UDP = RTE_ETH_RSS_IPV4 | RTE_ETH_RSS_NONFRAG_IPV4_UDP;
 
 /* An mbuf, and a plain copy of what Rust needs to know about it. */
@@ -55,6 +59,15 @@ bool mica_allocate(struct rte_mempool *pool, struct mica_buffer *buffer);
 void mica_free(const struct mica_buffer *buffer);
 
 bool mica_link_is_up(uint16_t port);
+
+/* Asks a driver to report its device's removal, if it can. */
+void mica_ask_for_removals(const struct rte_eth_dev_info *info, struct rte_eth_conf *settings);
+
+/* What followed the device's name in -a or --vdev, or null if neither named it. */
+const char *mica_device_arguments(const struct rte_device *device);
+
+/* The MTU of one of the kernel's interfaces, or zero if it has none with this index. */
+uint16_t mica_kernel_mtu(unsigned int interface);
 
 /*
  * Sends a UDP port's packets to a queue. A `vlan` of zero leaves the tag out of the pattern.

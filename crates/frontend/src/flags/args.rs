@@ -3,12 +3,11 @@
 //! Values stay text, since only the last of a repeated flag has to make sense.
 
 use std::ffi::OsString;
-use std::net::SocketAddr;
 
 use clap::{ArgAction, ValueHint};
 
-use super::values;
 use crate::listen::Protocol;
+use crate::metrics::Binding;
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(about = None, long_about = None)]
@@ -117,9 +116,9 @@ pub struct CommonArgs {
     #[arg(short = 'A', long, help_heading = "Security")]
     pub enable_shutdown: bool,
 
-    /// Serve /metrics, /healthz and /readyz over HTTP
-    #[arg(long, value_name = "ADDRESS:PORT", value_parser = values::socket_address, help_heading = "Monitoring")]
-    pub metrics: Option<SocketAddr>,
+    /// Serve /metrics, /healthz and /readyz over HTTP; :PORT is every IPv4 and IPv6 address
+    #[arg(long, value_name = "ADDRESS:PORT", help_heading = "Monitoring")]
+    pub metrics: Option<Binding>,
 
     /// Also log connections and their errors
     #[arg(short, long, action = ArgAction::Count, help_heading = "Monitoring")]

@@ -25,6 +25,8 @@ impl Scrape {
             let labels: Labels = &[("port", &port.name)];
             let help = "Whether the port's link is up.";
             self.gauge("mica_dpdk_link_up", help, labels, port.link_up.into());
+            let help = "Times that the port was brought back after a reset or a removal.";
+            self.counter("mica_dpdk_recoveries_total", help, labels, port.recoveries);
             let (name, help) = (
                 "mica_dpdk_nic_frames_received_total",
                 "Frames that the NIC took in.",

@@ -12,8 +12,7 @@ use std::time::{Duration, Instant};
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 
-use super::{Collector, Scrape};
-use crate::listen::listen_tcp;
+use super::{Binding, Collector, Scrape};
 use crate::log_limited;
 use crate::process::Annotate;
 
@@ -43,9 +42,10 @@ struct Peer {
 }
 
 impl Exporter {
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let (socket, address) =
-            listen_tcp(address, 128).annotate(format_args!("cannot serve metrics on {address}"))?;
+    pub fn bind(binding: Binding) -> io::Result<Self> {
+        let (socket, address) = binding
+            .listen()
+            .annotate(format_args!("cannot serve metrics on {binding}"))?;
         let mut listener = TcpListener::from_std(socket.into());
         let poll = Poll::new()?;
         poll.registry()

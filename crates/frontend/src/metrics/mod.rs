@@ -3,6 +3,7 @@
 //! Requests pay nothing for them. Workers keep plain per-core counters, and a thread of its own
 //! reads those when it is scraped and sleeps otherwise.
 
+mod binding;
 mod dpdk;
 mod http;
 mod memcached;
@@ -11,6 +12,7 @@ mod scrape;
 #[cfg(test)]
 mod tests;
 
+pub use binding::Binding;
 pub use http::Exporter;
 pub use scrape::{Labels, Scrape, by_powers_of_two};
 

@@ -31,7 +31,7 @@ impl Collector for Series {
 }
 
 fn serve(series: usize, peer_timeout: Duration) -> SocketAddr {
-    let mut endpoint = Exporter::bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let mut endpoint = Exporter::bind("127.0.0.1:0".parse().unwrap()).unwrap();
     endpoint.peer_timeout = peer_timeout;
     let address = endpoint.address();
     endpoint.serve("test", Series(series)).unwrap();

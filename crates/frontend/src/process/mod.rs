@@ -17,6 +17,7 @@ use std::ffi::OsString;
 use std::fmt::Display;
 use std::path::{self, Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::OnceLock;
 use std::{fs, io};
 
 use log::{debug, info, warn};
@@ -25,6 +26,9 @@ use signal_hook::iterator::Signals;
 
 pub use account::Account;
 use daemon::Daemon;
+
+/// The first reason given to [`fail`].
+static FAILURE: OnceLock<String> = OnceLock::new();
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Config {
@@ -135,7 +139,10 @@ impl Drop for Process {
 
 /// Logs why a program could not serve, and gives its exit status.
 pub fn exit_status(outcome: io::Result<()>) -> ExitCode {
-    outcome
+    let failure = FAILURE
+        .get()
+        .map(|reason| io::Error::other(reason.as_str()));
+    (outcome.and(failure.map_or(Ok(()), Err)))
         .inspect_err(|error| log::error!("{error}"))
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
@@ -143,6 +150,12 @@ pub fn exit_status(outcome: io::Result<()>) -> ExitCode {
 /// Makes [`Process::wait`] return [`Signal::Stop`]. Any thread may call it.
 pub fn request_stop() {
     signal_hook::low_level::raise(SIGTERM).expect("SIGTERM is a valid signal");
+}
+
+/// Stops as cleanly as [`request_stop`], but with a status that has the process restarted.
+pub fn fail(reason: impl Display) {
+    FAILURE.get_or_init(|| reason.to_string());
+    request_stop();
 }
 
 /// Puts what was being attempted in front of a system error.

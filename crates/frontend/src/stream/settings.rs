@@ -1,9 +1,9 @@
 //! The settings that `micad` and the proxy have in common, once their flags have been checked.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::flags::Notices;
+use crate::metrics::Binding;
 use crate::{listen, logins, process, tls};
 
 /// What both programs need to serve stock clients. Its parts agree with each other.
@@ -38,6 +38,6 @@ pub struct Common {
     /// `-A`.
     pub allow_shutdown: bool,
     /// `--metrics`.
-    pub metrics: Option<SocketAddr>,
+    pub metrics: Option<Binding>,
     pub notices: Notices,
 }

@@ -6,6 +6,9 @@ use ipnet::Ipv4Net;
 
 use super::Error;
 
+/// What the native protocol's usual datagram needs.
+pub(super) const MIN_MTU_BYTES: u16 = 1428;
+
 #[derive(clap::Args, Clone, Debug, Default, PartialEq, Eq)]
 #[command(next_help_heading = "DPDK")]
 #[group(id = "dpdk_args")]
@@ -30,9 +33,9 @@ pub struct Args {
     #[arg(requires = "dpdk", value_parser = clap::value_parser!(u16).range(1..=4094))]
     pub vlan: Option<u16>,
 
-    /// The link's MTU, from 1428 to 9216 [default: 1500]
+    /// The link's MTU, from 1428 to 9216 [default: 1500, or the most that the ports take]
     #[arg(id = "dpdk_mtu", long = "dpdk-mtu", value_name = "BYTES")]
-    #[arg(requires = "dpdk", value_parser = clap::value_parser!(u16).range(1428..=9216))]
+    #[arg(requires = "dpdk", value_parser = clap::value_parser!(u16).range(i64::from(MIN_MTU_BYTES)..=9216))]
     pub mtu_bytes: Option<u16>,
 
     /// Queues on each port [default: one a core; one on memif]
@@ -134,7 +137,7 @@ mod tests {
     #[test]
     fn a_build_without_the_feature_says_how_to_get_it() {
         let args = parse(&["--dpdk=--no-pci", "--dpdk-ip=10.0.0.2/24"]).unwrap();
-        let error = crate::dpdk::start(&args, 1, &[]).err().unwrap();
+        let error = crate::dpdk::start(&args, 1, &[], drop).err().unwrap();
         assert!(error.to_string().contains("--features dpdk"));
     }
 }

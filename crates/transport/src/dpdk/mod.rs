@@ -8,6 +8,9 @@
 mod args;
 #[cfg(feature = "dpdk")]
 mod driver;
+#[cfg(any(feature = "dpdk", test))]
+#[cfg_attr(not(feature = "dpdk"), allow(dead_code))]
+mod plan;
 mod report;
 
 use std::time::{Duration, Instant};
@@ -28,7 +31,7 @@ pub struct UdpPort {
     pub core: Option<usize>,
 }
 
-/// Why DPDK did not start, and what to do about it.
+/// Why DPDK did not start or has lost a port, and what to do about it.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(String);
@@ -36,19 +39,26 @@ pub struct Error(String);
 /// The handle, and each core's transport. Call [`Transport::attach`] on the thread that uses one.
 pub type Started = (Dpdk, Vec<Box<dyn Transport>>);
 
-/// Starts every port that the EAL finds. A process can do this once, and not before it forks.
-pub fn start(args: &Args, cores: usize, udp_ports: &[UdpPort]) -> Result<Started, Error> {
-    driver::start(args, args.check(cores)?, cores, udp_ports)
+/// Starts the ports that the EAL finds. A process can do this once, and not before it forks.
+///
+/// A port that fails later is recovered. If it cannot be, `on_loss` is called on another thread.
+pub fn start(
+    args: &Args,
+    cores: usize,
+    udp_ports: &[UdpPort],
+    on_loss: fn(Error),
+) -> Result<Started, Error> {
+    driver::start(args, args.check(cores)?, cores, udp_ports, on_loss)
 }
 
 /// Like [`start`], with an ephemeral UDP port a core, so that replies reach the core that asked.
-pub fn start_client(args: &Args, cores: usize) -> Result<Started, Error> {
+pub fn start_client(args: &Args, cores: usize, on_loss: fn(Error)) -> Result<Started, Error> {
     let first = fastrand::u16(32_768..60_000);
     let udp_ports = (first..).zip(0..cores).map(|(number, core)| UdpPort {
         number,
         core: Some(core),
     });
-    let (dpdk, transports) = start(args, cores, &udp_ports.collect::<Vec<_>>())?;
+    let (dpdk, transports) = start(args, cores, &udp_ports.collect::<Vec<_>>(), on_loss)?;
 
     let deadline = Instant::now() + LINK_WAIT;
     while !dpdk.status().ports.iter().any(|port| port.link_up) && Instant::now() < deadline {
@@ -61,7 +71,13 @@ pub fn start_client(args: &Args, cores: usize) -> Result<Started, Error> {
 mod driver {
     use super::{Args, Error, Started, UdpPort};
 
-    pub fn start(_: &Args, _: ipnet::Ipv4Net, _: usize, _: &[UdpPort]) -> Result<Started, Error> {
+    pub fn start(
+        _: &Args,
+        _: ipnet::Ipv4Net,
+        _: usize,
+        _: &[UdpPort],
+        _: fn(Error),
+    ) -> Result<Started, Error> {
         let advice = "this build has no DPDK: install libdpdk-dev, libclang-dev and pkg-config, \
                       and build with `--features dpdk`";
         Err(Error(advice.into()))

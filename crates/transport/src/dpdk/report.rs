@@ -65,6 +65,8 @@ pub struct PortStatus {
     /// A PCI address, or a virtual device's name.
     pub name: String,
     pub link_up: bool,
+    /// Times that the port was brought back after a reset or a removal.
+    pub recoveries: u64,
     pub received: u64,
     pub sent: u64,
     /// Frames that the NIC dropped because a receive queue was full.
@@ -76,7 +78,7 @@ pub struct PortStatus {
 }
 
 impl Dpdk {
-    /// The state of the ports, at most a tenth of a second old.
+    /// The state of the ports, a tenth of a second old unless their driver is slow to answer.
     pub fn status(&self) -> Status {
         self.status.lock().expect("no holder panics").clone()
     }

@@ -3,14 +3,17 @@
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, CString, c_char, c_int};
+use std::marker::PhantomData;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 use std::{fs, io};
 
 use mica_dpdk_sys as sys;
-use nix::sched::{sched_getaffinity, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 use super::Error;
+use crate::dpdk::plan::cpus;
 
 const HUGE_PAGE_ADVICE: &str = "reserve some with `sysctl vm.nr_hugepages=512` and pass \
     --in-memory, or for a trial pass --no-huge -m 256, in --dpdk";
@@ -18,6 +21,8 @@ const HUGE_PAGE_ADVICE: &str = "reserve some with `sysctl vm.nr_hugepages=512` a
 /// Proof that the EAL runs. Everything made from it must be dropped before it is.
 pub struct Eal {
     has_huge_pages: bool,
+    /// It stays on the control thread.
+    _not_send: PhantomData<*const ()>,
 }
 
 /// One entry of the EAL's list of CPUs.
@@ -28,7 +33,7 @@ pub struct Cpu {
 }
 
 impl Eal {
-    pub fn start(arguments: &str) -> Result<Self, Error> {
+    pub fn start(arguments: &str, cores: usize) -> Result<Self, Error> {
         static STARTED: AtomicBool = AtomicBool::new(false);
 
         let unreadable = || Error(format!("--dpdk has a stray quote or byte: {arguments}"));
@@ -37,6 +42,12 @@ impl Eal {
         if STARTED.swap(true, Relaxed) {
             return Err(Error("DPDK can be started only once in a process".into()));
         }
+
+        let this_thread = Pid::from_raw(0);
+        let affinity = sched_getaffinity(this_thread)
+            .map_err(|error| Error(format!("cannot list the processors: {error}")))?;
+        let allowed = (0..CpuSet::count()).filter(|&cpu| affinity.is_set(cpu) == Ok(true));
+        let words = cpus::arguments(words, cores, &Vec::from_iter(allowed), cpus::physical_core);
 
         // The EAL may keep pointers into its arguments, so they are never freed.
         let mut pointers = Vec::new();
@@ -47,17 +58,17 @@ impl Eal {
         pointers.push(std::ptr::null_mut());
         let pointers = pointers.leak();
 
-        // The EAL pins its caller to the first CPU, where a core is about to spin.
-        let this_thread = Pid::from_raw(0);
-        let affinity = sched_getaffinity(this_thread);
         // SAFETY: `count` strings and a null, all writable and never freed.
         let parsed = unsafe { sys::rte_eal_init(count, pointers.as_mut_ptr()) };
         if parsed < 0 {
             return Err(explain(last_error(), has_huge_pages));
         }
-        let eal = Self { has_huge_pages };
-        affinity
-            .and_then(|affinity| sched_setaffinity(this_thread, &affinity))
+        let eal = Self {
+            has_huge_pages,
+            _not_send: PhantomData,
+        };
+        // The EAL has pinned its caller to the first CPU, where a core is about to spin.
+        sched_setaffinity(this_thread, &affinity)
             .map_err(|error| Error(format!("cannot unpin DPDK's control thread: {error}")))?;
 
         if parsed + 1 < count {
@@ -65,7 +76,17 @@ impl Eal {
             let word = unsafe { text(pointers[parsed as usize + 1]) };
             return Err(Error(format!("`{word}` in --dpdk is not an EAL option")));
         }
-        Ok(eal)
+        // SAFETY: the EAL runs. A driver may have done this already.
+        match -unsafe { sys::rte_timer_subsystem_init() } {
+            0 | libc::EALREADY => Ok(eal),
+            error => Err(Error(format!("DPDK has no timers: {}", describe(error)))),
+        }
+    }
+
+    /// Runs the timers that drivers have set from this thread. ENA's watchdog is one.
+    pub fn run_timers(&self) {
+        // SAFETY: the EAL does not leave the thread that started it, which has an lcore id.
+        unsafe { sys::rte_timer_manage() };
     }
 
     pub fn version(&self) -> String {
@@ -73,8 +94,29 @@ impl Eal {
         unsafe { text(sys::rte_version()) }
     }
 
-    /// The CPUs of `-l` or `--lcores`, in order. The EAL's own threads on them stay asleep.
-    pub fn cpus(&self) -> Vec<Cpu> {
+    /// A CPU for each core.
+    pub fn cpus_for(&self, cores: usize) -> Result<Vec<Cpu>, Error> {
+        let (mut cpus, ids) = (self.cpus(), sys::RTE_MAX_LCORE as usize);
+        let given = cpus.len();
+        if given < cores {
+            return Err(Error(format!(
+                "{cores} cores need a CPU each, and DPDK was given {given}: list more with -l in \
+                 --dpdk, or run fewer cores"
+            )));
+        }
+        if given + cores > ids {
+            return Err(Error(format!(
+                "DPDK has {ids} lcore ids, too few for its {given} lcores and {cores} cores: list \
+                 one CPU a core in --dpdk, and run at most {} cores",
+                ids / 2
+            )));
+        }
+        cpus.truncate(cores);
+        Ok(cpus)
+    }
+
+    /// The CPUs of the EAL's lcores, in order. Its own threads on them stay asleep.
+    fn cpus(&self) -> Vec<Cpu> {
         let mut cpus = Vec::new();
         let mut lcore = u32::MAX;
         loop {
@@ -116,7 +158,10 @@ impl Eal {
 impl Drop for Eal {
     fn drop(&mut self) {
         // SAFETY: the ports and pools are gone, and nothing calls DPDK after this.
-        unsafe { sys::rte_eal_cleanup() };
+        unsafe {
+            sys::rte_timer_subsystem_finalize();
+            sys::rte_eal_cleanup();
+        }
     }
 }
 
@@ -143,6 +188,16 @@ impl Cpu {
         }
         Ok(())
     }
+}
+
+pub fn thread_cpu_time() -> Duration {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: it fills a local.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 /// This thread's `rte_errno`.

@@ -1,10 +1,13 @@
-//! Starts DPDK on a control thread, which watches the ports and at the end closes them.
+//! Starts DPDK on a control thread, which keeps the ports running and at the end closes them.
 //!
 //! DPDK's control calls are not thread-safe, so that thread makes them all. The cores only receive,
 //! send, and take and give back buffers.
 
 mod buffer;
+mod device;
 mod eal;
+mod faults;
+mod keeper;
 mod memif;
 mod monitor;
 mod network;
@@ -32,17 +35,23 @@ pub fn start(
     address: Ipv4Net,
     cores: usize,
     udp_ports: &[UdpPort],
+    on_loss: fn(Error),
 ) -> Result<Started, Error> {
     let (args, udp_ports) = (args.clone(), udp_ports.to_vec());
     let (report, outcome) = mpsc::channel();
     let (stop, stopped) = mpsc::channel();
     let control = move || {
-        let result = Eal::start(args.eal.as_deref().unwrap_or_default()).and_then(|eal| {
-            let network = Network::start(&eal, &args, address, cores, udp_ports)?;
+        let arguments = args.eal.as_deref().unwrap_or_default();
+        let result = Eal::start(arguments, cores).and_then(|eal| {
+            faults::listen(&eal)?;
+            let (network, keepers) = Network::start(&eal, &args, address, cores, udp_ports)?;
+            let started = |network| drop(report.send(Ok(network)));
             run(
                 &eal,
                 network,
-                |network| drop(report.send(Ok(network))),
+                Monitor::new(keepers),
+                started,
+                on_loss,
                 &stopped,
             )
         });
@@ -94,22 +103,33 @@ impl Drop for Running {
 fn run(
     eal: &Eal,
     network: Network,
+    mut monitor: Monitor,
     started: impl FnOnce(Arc<Network>),
+    on_loss: fn(Error),
     stopped: &Receiver<()>,
 ) -> Result<(), Error> {
     let has_memif = network.ports.iter().any(|port| port.is_memif);
     let interrupts = has_memif.then(|| HeldInterrupts::new(eal)).transpose()?;
     let network = Arc::new(network);
-    let mut monitor = Monitor::new(&network);
-    let mut pause = monitor.look(&network);
+    let mut pause = monitor.look(&network)?;
     started(Arc::clone(&network));
 
     while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
         if let Some(interrupts) = &interrupts {
             interrupts.give_turn();
         }
-        pause = monitor.look(&network);
+        eal.run_timers();
+        match monitor.look(&network) {
+            Ok(next_pause) => pause = next_pause,
+            Err(error) => {
+                on_loss(error);
+                // The cores may hold buffers until they are told to stop.
+                let _ = stopped.recv();
+                break;
+            }
+        }
     }
+    drop(monitor);
     let network = Arc::into_inner(network).expect("transports drop the network first");
     network.close();
     Ok(())
