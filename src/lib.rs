@@ -13,6 +13,8 @@ pub mod cli;
 pub mod engine;
 #[doc(hidden)]
 pub mod server;
+#[doc(hidden)]
+pub mod snapshot;
 
 #[doc(inline)]
 pub use mica_client::*;

@@ -8,7 +8,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `core` | One worker's way in: access, prefetching, optimistic reads, maintenance |
+//! | `core` | One worker's way in: access, prefetching, optimistic reads, maintenance, saving and restoring |
 //! | `commands` | What each command means |
 //! | `reclaim` | Carries out the policy's choices at the logs' heads; expiry |
 //! | `policy` | What to keep, and which queue is next. Plain numbers in, a choice out |
@@ -32,6 +32,9 @@ mod storage;
 #[cfg(test)]
 mod tests;
 
-pub use self::core::{Core, Engine, Stats};
+pub use self::core::{
+    Core, Engine, Legacy, Restored, Restoring, SavedItem, Saving, Standing, Stats,
+};
 pub use clock::Now;
 pub use config::{Config, Eviction, IndexKind, Mode};
+pub use queue::Queue;

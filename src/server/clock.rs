@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use mica_base::wall_clock;
 
 use crate::engine::Now;
+use crate::snapshot::{self, moment::Moment};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
@@ -18,6 +19,15 @@ impl Clock {
         let now = Instant::now();
         Self {
             start: now.checked_sub(into_second).unwrap_or(now),
+        }
+    }
+
+    pub fn for_snapshot(&self) -> snapshot::Time {
+        let now = self.at(Instant::now());
+        let second = self.start + Duration::from_secs(now.uptime_seconds.into());
+        snapshot::Time {
+            now,
+            moment: Moment::at(second),
         }
     }
 

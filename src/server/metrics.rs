@@ -8,7 +8,7 @@ use mica_protocol::control::StatsGroup;
 
 use super::counters::CoreCounters;
 use super::shared::Shared;
-use crate::engine;
+use crate::{engine, snapshot};
 
 /// Weak, so that the exporter's thread does not keep a stopped server's sockets open.
 pub struct Metrics(pub Weak<Shared>);
@@ -28,6 +28,9 @@ impl Collector for Metrics {
         }
 
         store(scrape, &shared.engine.stats());
+        if let Some(outcome) = shared.restored.get() {
+            restore(scrape, outcome);
+        }
         cores(scrape, &shared);
         for (core, counters) in shared.native.iter().enumerate() {
             scrape.native_server(core, counters);
@@ -45,7 +48,11 @@ impl Collector for Metrics {
             .0
             .upgrade()
             .filter(|shared| !shared.front.is_draining());
-        match &running.ok_or("stopping")?.dpdk {
+        let shared = running.ok_or("stopping")?;
+        if shared.settings.snapshot.is_some() && shared.restored.get().is_none() {
+            return Err("restoring the cache".into());
+        }
+        match &shared.dpdk {
             Some(dpdk) if !dpdk.status().ports.iter().any(|port| port.link_up) => {
                 Err("no DPDK port has a link".into())
             }
@@ -78,6 +85,17 @@ fn store(scrape: &mut Scrape, stats: &engine::Stats) {
     let buckets = by_powers_of_two(stats.eviction_ages, 1.0);
     let sum = stats.eviction_age_seconds as f64;
     scrape.histogram("mica_eviction_age_seconds", help, &[], buckets, sum);
+}
+
+fn restore(scrape: &mut Scrape, outcome: &snapshot::Outcome) {
+    let help = "Items that came back from the snapshot at the start.";
+    let items = outcome.restored.items as f64;
+    scrape.gauge("mica_restored_items", help, &[], items);
+    let help = "Items that did not.";
+    for (reason, items) in outcome.skipped() {
+        let labels: Labels = &[("reason", &reason)];
+        scrape.gauge("mica_restore_skipped_items", help, labels, items as f64);
+    }
 }
 
 fn cores(scrape: &mut Scrape, shared: &Shared) {

@@ -42,5 +42,5 @@ fn serve(settings: Settings) -> io::Result<()> {
     while process.wait() == Signal::Reload {
         server.reload();
     }
-    Ok(())
+    server.stop()
 }

@@ -15,7 +15,7 @@ use super::shared::Shared;
 use crate::engine;
 
 pub struct Service {
-    engine: engine::Core,
+    pub engine: engine::Core,
     shared: Arc<Shared>,
     pub counters: Arc<CoreCounters>,
     sampler: Sampler,

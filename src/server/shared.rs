@@ -1,7 +1,7 @@
 //! What every core, and the metrics thread, can see of the server.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 use mica_base::counter::Baseline;
 use mica_frontend::stream::Front;
@@ -14,6 +14,7 @@ use super::flags::Settings;
 use super::hot_keys::Summary;
 use super::prefixes::Prefixes;
 use crate::engine::Engine;
+use crate::snapshot::Outcome;
 
 pub struct Shared {
     /// With the ports that were bound in place of "any".
@@ -25,6 +26,8 @@ pub struct Shared {
     pub prefixes: Prefixes,
     pub baseline: Baseline,
     pub stopping: AtomicBool,
+    /// Under `-e`, set when the server begins to serve.
+    pub restored: OnceLock<Outcome>,
 
     // One of each for every core, or none where the ports are not open.
     pub counters: Vec<Arc<CoreCounters>>,

@@ -2,11 +2,11 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 
-use mica_frontend::listen::Address;
+use mica_frontend::listen::{Address, Reservation};
 use mica_frontend::metrics::Exporter;
 use mica_frontend::process::{Account, cores};
 use mica_frontend::stream::{Front, Role};
@@ -20,20 +20,26 @@ use super::ports::Ports;
 use super::prefixes::Prefixes;
 use super::service::Service;
 use super::shared::Shared;
-use super::worker::Worker;
-use crate::engine::Engine;
+use super::worker::{Shift, Worker};
+use crate::engine::{Core, Engine};
+use crate::snapshot::Snapshot;
 
 /// A server that has its ports, files and memory, and no threads yet.
 pub struct Bound {
     server: Server,
-    workers: Vec<Worker>,
+    workers: Vec<Shift>,
     metrics: Option<Exporter>,
+    /// Clients are refused during the load, as by memcached, so that none waits for it.
+    restart: Option<(Snapshot, Reservation)>,
 }
 
 /// A running server. Dropping it stops it.
 pub struct Server {
     shared: Arc<Shared>,
     threads: Vec<JoinHandle<()>>,
+    retired: Mutex<mpsc::Receiver<Core>>,
+    /// Present once it has been consumed, since only then may it be replaced.
+    snapshot: Option<Snapshot>,
     tcp: Vec<SocketAddr>,
     native: Vec<SocketAddr>,
 }
@@ -41,7 +47,15 @@ pub struct Server {
 impl Bound {
     /// Files are made and read as `account`.
     pub fn new(mut settings: Settings, account: &Account) -> io::Result<Self> {
-        let listeners = settings.common.listen.bind(account)?;
+        let listen = &settings.common.listen;
+        let (listeners, restart) = match &settings.snapshot {
+            None => (listen.bind(account)?, None),
+            Some(config) => {
+                let snapshot = account.act(|| Snapshot::claim(config))?;
+                let (listeners, reservation) = listen.reserve(account)?;
+                (listeners, Some((snapshot, reservation)))
+            }
+        };
         let metrics = settings.common.metrics.map(Exporter::bind).transpose()?;
         let ports = Ports::open(&settings)?;
         settings.udp_port = ports.stock.first().map(SocketAddr::port);
@@ -86,6 +100,7 @@ impl Bound {
             prefixes: Prefixes::new(settings.detail_delimiter),
             baseline: Default::default(),
             stopping: false.into(),
+            restored: Default::default(),
             counters: (0..cores).map(|_| Arc::default()).collect(),
             hot_keys: (0..cores).map(|_| Arc::default()).collect(),
             native: natives
@@ -111,16 +126,20 @@ impl Bound {
             transport: transports.next(),
             native: natives.next(),
         });
-        let workers = workers.collect();
+        let (retire, retired) = mpsc::channel();
+        let workers = (workers.map(|worker| Shift::new(worker, retire.clone()))).collect();
         Ok(Self {
             server: Server {
                 shared,
                 threads: Vec::new(),
+                retired: retired.into(),
+                snapshot: None,
                 tcp,
                 native: ports.native,
             },
             workers,
             metrics,
+            restart,
         })
     }
 
@@ -128,14 +147,28 @@ impl Bound {
     pub fn start(self) -> io::Result<Server> {
         let Self {
             mut server,
-            workers,
-            metrics,
+            mut workers,
+            mut metrics,
+            restart,
         } = self;
+        let shared = Arc::clone(&server.shared);
+        let mut serve_metrics = || match metrics.take() {
+            Some(exporter) => exporter.serve("micad", Metrics(Arc::downgrade(&shared))),
+            None => Ok(()),
+        };
+
+        if let Some((snapshot, reservation)) = restart {
+            serve_metrics()?;
+            let cores = workers.iter_mut().map(Shift::core).collect();
+            let outcome = snapshot.restore(cores, shared.clock.for_snapshot())?;
+            shared.reset_stats();
+            server.snapshot = Some(snapshot);
+            reservation.open()?;
+            shared.restored.get_or_init(|| outcome);
+        }
         cores::start(workers, &mut server.threads)?;
 
-        if let Some(exporter) = metrics {
-            exporter.serve("micad", Metrics(Arc::downgrade(&server.shared)))?;
-        }
+        serve_metrics()?;
         server.announce();
         Ok(server)
     }
@@ -162,6 +195,41 @@ impl Server {
     /// The first address of the native directory.
     pub fn native_address(&self) -> Option<SocketAddr> {
         self.native.first().copied()
+    }
+
+    /// Stops, and says whether the cache could be saved.
+    pub fn stop(mut self) -> io::Result<()> {
+        self.stop_and_save()
+    }
+
+    fn stop_and_save(&mut self) -> io::Result<()> {
+        match self.snapshot.take() {
+            Some(snapshot) => {
+                snapshot.save(|| (self.stop_cores(), self.shared.clock.for_snapshot()))
+            }
+            None => {
+                self.stop_cores();
+                Ok(())
+            }
+        }
+    }
+
+    fn stop_cores(&mut self) -> Vec<Core> {
+        if self.shared.stopping.load(Relaxed) {
+            return Vec::new();
+        }
+        self.shared.front.drain();
+        self.shared.stopping.store(true, Relaxed);
+        for core in 0..self.threads.len() {
+            self.shared.front.doorbell(core).ring();
+        }
+        for thread in self.threads.drain(..) {
+            // A worker's panic has been reported, and outside tests has ended the process.
+            let _ = thread.join();
+        }
+        self.shared.dpdk.iter().for_each(|dpdk| dpdk.stop());
+        let retired = self.retired.get_mut().expect("it is never locked");
+        retired.try_iter().collect()
     }
 
     pub(super) fn reload(&self) {
@@ -199,16 +267,9 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.shared.front.drain();
-        self.shared.stopping.store(true, Relaxed);
-        for core in 0..self.threads.len() {
-            self.shared.front.doorbell(core).ring();
+        if let Err(error) = self.stop_and_save() {
+            log::error!("{error}");
         }
-        for thread in self.threads.drain(..) {
-            // A worker's panic has been reported, and outside tests has ended the process.
-            let _ = thread.join();
-        }
-        self.shared.dpdk.iter().for_each(|dpdk| dpdk.stop());
     }
 }
 

@@ -15,14 +15,20 @@ impl Shared {
         match group {
             StatsGroup::General => {
                 self.front.put_general_stats(payload);
-                self.snapshot().put_general(payload);
+                self.sample().put_general(payload);
+                if let Some(outcome) = self.restored.get() {
+                    put_stat(payload, "restored_items", outcome.restored.items);
+                    for (reason, items) in outcome.skipped() {
+                        put_stat(payload, format_args!("restore_{reason}"), items);
+                    }
+                }
             }
             StatsGroup::Settings => {
                 self.front.put_settings(payload);
                 self.put_settings(payload);
             }
-            StatsGroup::Items => self.snapshot().put_items(payload),
-            StatsGroup::Slabs => self.snapshot().put_slabs(payload),
+            StatsGroup::Items => self.sample().put_items(payload),
+            StatsGroup::Slabs => self.sample().put_slabs(payload),
             StatsGroup::Sizes if self.settings.engine.track_sizes => {
                 for (bytes, items) in self.engine.sizes() {
                     put_stat(payload, bytes, items);
@@ -42,13 +48,13 @@ impl Shared {
         self.baseline.reset(self.counts(&self.engine.stats()));
     }
 
-    fn snapshot(&self) -> Snapshot {
+    fn sample(&self) -> Sample {
         let engine = self.engine.stats();
         let since_reset = |entry| Reading {
             value: self.baseline.since_reset(entry),
             ..entry
         };
-        Snapshot {
+        Sample {
             counts: self.counts(&engine).into_iter().map(since_reset).collect(),
             oldest_idle_seconds: (self.engine)
                 .oldest_idle_seconds(self.clock.at(Instant::now()).uptime_seconds),
@@ -93,6 +99,10 @@ impl Shared {
         put("stat_key_prefix", &self.prefixes.delimiter.escape_ascii());
         put("detail_enabled", &yes_no(self.prefixes.is_enabled()));
         put("track_sizes", &yes_no(config.track_sizes));
+        match &settings.snapshot {
+            Some(snapshot) => put("memory_file", &snapshot.path.display()),
+            None => put("memory_file", &"(null)"),
+        }
         put("native_port", &settings.native_port.unwrap_or(0));
         put("mode", &config.mode);
         put("index", &config.index);
@@ -121,13 +131,13 @@ impl Shared {
     }
 }
 
-struct Snapshot {
+struct Sample {
     engine: engine::Stats,
     oldest_idle_seconds: u32,
     counts: Vec<Reading>,
 }
 
-impl Snapshot {
+impl Sample {
     fn put_general(&self, payload: &mut Vec<u8>) {
         let mut put = |name: &str, value: u64| put_stat(payload, name, value);
 

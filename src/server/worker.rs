@@ -1,8 +1,8 @@
 //! One core's loop. Each turn waits, takes what has come by any way in, runs it and answers.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use mica_frontend::process::{cores, cpus};
@@ -13,6 +13,7 @@ use mica_transport::Transport;
 use super::hand_off::HandOff;
 use super::service::{Forwarding, Service, Watched};
 use super::shared::Shared;
+use crate::engine;
 
 /// How often a core that polls DPDK spends a system call on its kernel sockets.
 const KERNEL_POLL_INTERVAL: Duration = Duration::from_micros(50);
@@ -31,7 +32,43 @@ pub struct Worker {
     pub native: Option<mica_native::Server>,
 }
 
-impl cores::Worker for Worker {
+/// A worker that hands its part of the engine back when it ends, even if it never ran.
+pub struct Shift {
+    worker: Option<Worker>,
+    retired: mpsc::Sender<engine::Core>,
+}
+
+impl Shift {
+    pub fn new(worker: Worker, retired: mpsc::Sender<engine::Core>) -> Self {
+        let worker = Some(worker);
+        Self { worker, retired }
+    }
+
+    pub fn core(&mut self) -> &mut engine::Core {
+        let worker = self.worker.as_mut().expect("it is taken only at the end");
+        &mut worker.service.engine
+    }
+}
+
+impl cores::Worker for Shift {
+    fn attach(&mut self) -> io::Result<()> {
+        self.worker.iter_mut().try_for_each(Worker::attach)
+    }
+
+    fn run(mut self) {
+        self.worker.iter_mut().for_each(Worker::run);
+    }
+}
+
+impl Drop for Shift {
+    fn drop(&mut self) {
+        if let Some(worker) = self.worker.take() {
+            let _ = self.retired.send(worker.service.engine);
+        }
+    }
+}
+
+impl Worker {
     fn attach(&mut self) -> io::Result<()> {
         self.cpu.map_or(Ok(()), cpus::pin)?;
         let Some(transport) = &mut self.transport else {
@@ -44,7 +81,7 @@ impl cores::Worker for Worker {
             .try_for_each(|descriptor| self.streams.add_descriptor(descriptor))
     }
 
-    fn run(mut self) {
+    fn run(&mut self) {
         let polls = self
             .transport
             .as_ref()
@@ -76,9 +113,7 @@ impl cores::Worker for Worker {
             }
         }
     }
-}
 
-impl Worker {
     fn wait(&mut self, timeout: Option<Duration>) {
         self.streams.wait(timeout, |descriptor| {
             self.transport

@@ -51,6 +51,13 @@ pub struct Listener {
     pub tls: Option<ClientCertificates>,
 }
 
+/// Sockets that are bound and do not listen yet.
+#[derive(Debug)]
+pub struct Reservation {
+    sockets: Vec<(socket2::Socket, Address)>,
+    backlog: u32,
+}
+
 /// Shown as `stats conns` does: `tcp:127.0.0.1:11211`, `tcp6:[::1]:11211` or `unix:/path`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
@@ -62,9 +69,31 @@ pub enum Address {
 impl Config {
     /// Listens on every entry of `-l`, or on none.
     pub fn bind(&self, account: &Account) -> io::Result<Vec<Listener>> {
+        self.bind_and(account, |socket| start_listening(socket, self.backlog))
+    }
+
+    /// Takes the same addresses, but clients are refused until the reservation is opened.
+    pub fn reserve(&self, account: &Account) -> io::Result<(Vec<Listener>, Reservation)> {
+        let listeners = self.bind_and(account, |_| Ok(()))?;
+        let twin = |one: &Listener| Ok((one.socket.try_clone()?, one.address.clone()));
+        let reservation = Reservation {
+            sockets: listeners.iter().map(twin).collect::<io::Result<_>>()?,
+            backlog: self.backlog,
+        };
+        Ok((listeners, reservation))
+    }
+
+    fn bind_and(
+        &self,
+        account: &Account,
+        then: impl Fn(&socket2::Socket) -> io::Result<()>,
+    ) -> io::Result<Vec<Listener>> {
         let mut listeners = Vec::new();
         if let Some(path) = &self.unix_socket {
-            let listen = || unix::listen(path, self.unix_mode, self.backlog, account.user());
+            let listen = || {
+                let (socket, file) = unix::bind(path, self.unix_mode, account.user())?;
+                then(&socket).map(|()| (socket, file))
+            };
             let (socket, file) = (account.act_or_root(listen))
                 .annotate(format_args!("cannot listen on {}", path.display()))?;
             listeners.push(Listener {
@@ -87,7 +116,8 @@ impl Config {
                     == (&Address::Tcp(address), protocol, tls)
             });
             if !repeated {
-                let (socket, address) = listen_tcp(address, self.backlog)
+                let (socket, address) = bind_tcp(address)
+                    .and_then(|bound| then(&bound.0).map(|()| bound))
                     .annotate(format_args!("cannot listen on {address}"))?;
                 self.set_mark(&socket);
                 listeners.push(Listener {
@@ -203,6 +233,15 @@ impl Config {
     }
 }
 
+impl Reservation {
+    pub fn open(self) -> io::Result<()> {
+        self.sockets.iter().try_for_each(|(socket, address)| {
+            start_listening(socket, self.backlog)
+                .annotate(format_args!("cannot listen on {address}"))
+        })
+    }
+}
+
 impl Endpoint {
     fn addresses(&self, port: u16) -> io::Result<Vec<SocketAddr>> {
         let found = local_addresses(&self.host);
@@ -220,6 +259,12 @@ impl Endpoint {
 
 /// Returns the address too, which differs from the given one if that had port 0.
 pub fn listen_tcp(address: SocketAddr, backlog: u32) -> io::Result<(socket2::Socket, SocketAddr)> {
+    let (socket, address) = bind_tcp(address)?;
+    start_listening(&socket, backlog)?;
+    Ok((socket, address))
+}
+
+fn bind_tcp(address: SocketAddr) -> io::Result<(socket2::Socket, SocketAddr)> {
     let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
@@ -228,7 +273,6 @@ pub fn listen_tcp(address: SocketAddr, backlog: u32) -> io::Result<(socket2::Soc
     socket.set_tcp_nodelay(true)?;
     socket.set_keepalive(true)?;
     socket.bind(&address.into())?;
-    start_listening(&socket, backlog)?;
     let bound = socket.local_addr()?.as_socket().unwrap_or(address);
     Ok((socket, bound))
 }

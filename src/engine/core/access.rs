@@ -37,6 +37,15 @@ impl Access {
         partition.synchronize(now, engine.epoch());
         Some(partition)
     }
+
+    /// The partition, unless another core can still reach it.
+    pub fn give_up(&mut self) -> Option<Partition> {
+        match std::mem::replace(self, Self::Foreign) {
+            Self::Owned(partition) => Some(*partition),
+            Self::Locked(lock) => Arc::into_inner(lock)?.into_inner().ok(),
+            Self::Foreign => None,
+        }
+    }
 }
 
 pub enum Held<'a> {

@@ -6,6 +6,8 @@ mod maintenance;
 pub(super) mod optimistic;
 mod pacing;
 mod prefetch;
+mod restoring;
+mod saving;
 mod stats;
 mod survey;
 
@@ -24,6 +26,8 @@ use maintenance::Chores;
 use optimistic::{COPY_WORDS, CopyBuffer, OptimisticRead};
 use pacing::Pacer;
 use prefetch::Lookahead;
+pub use restoring::{Restored, Restoring};
+pub use saving::{Legacy, SavedItem, Saving, Standing};
 pub use stats::Stats;
 
 use super::clock::{Deadline, Now};

@@ -6,7 +6,7 @@ use super::Engine;
 use crate::engine::index::ENTRIES;
 use crate::engine::memory::WORD_BYTES;
 use crate::engine::partition::{AGE_CLASSES, PartitionView};
-use crate::engine::storage::TAG_WORDS;
+use crate::engine::storage::{MAX_IDLE_SECONDS, TAG_WORDS};
 
 /// The engine at one moment. Each figure is exact when no write is under way.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -101,7 +101,8 @@ impl Engine {
         let records = current.flat_map(|view| view.storage.first_records());
         // A core whose clock is ahead makes a time that seems to have wrapped.
         let idle_times = records.map(|record| record.idle_seconds(now));
-        idle_times.filter(|&idle| idle <= now).max().unwrap_or(0)
+        let idle_times = idle_times.filter(|&idle| idle < MAX_IDLE_SECONDS - 60);
+        idle_times.max().unwrap_or(0)
     }
 
     /// How many items have each size, if sizes are tracked.

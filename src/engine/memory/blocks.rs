@@ -140,6 +140,15 @@ impl BlockPool {
         }
     }
 
+    /// Gives all free blocks back to the kernel, if they make more than so many bytes.
+    pub fn trim_all_past(&self, bytes: usize) {
+        if self.can_discard && self.resident_bytes() > self.used_bytes() + bytes {
+            while self.resident_bytes() > self.used_bytes() {
+                self.trim();
+            }
+        }
+    }
+
     /// Lets strict requests pass the limit by what `flushed_bytes` says is about to be given back.
     pub fn lend_against(&self, flushed_bytes: impl Fn() -> usize + Send + Sync + 'static) {
         self.flushed_bytes.get_or_init(|| Box::new(flushed_bytes));

@@ -4,6 +4,7 @@
 //! this module changes either, and it makes no choices: its callers say what goes where.
 
 mod counters;
+mod drain;
 mod dump;
 mod expiry;
 mod heads;
@@ -21,6 +22,7 @@ use mica_protocol::{Expiry, KeyHash};
 
 pub use counters::AGE_CLASSES;
 use counters::Counters;
+pub use drain::{Drain, Span};
 use expiry::ExpiryScan;
 pub use reports::EvictionReports;
 
@@ -242,6 +244,12 @@ impl Partition {
     #[inline(always)]
     pub fn coming_cas(&self) -> u64 {
         (self.last_cas).map_or(0, |last| last + self.partitions as u64)
+    }
+
+    /// Makes every CAS that is drawn from now on higher than this.
+    pub fn raise_cas(&mut self, highest: u64) {
+        let first = highest.next_multiple_of(self.partitions as u64) + self.number as u64;
+        self.last_cas = self.last_cas.map(|last| last.max(first));
     }
 
     #[inline(always)]

@@ -88,12 +88,15 @@ pub enum Fate {
 /// an item on probation has had.
 const WRITTEN_USES: u8 = 2;
 
+/// Restored items joined their queues before the clock started.
+const FIRST_TIME: u64 = 1 << 56;
+
 impl Policy {
     pub fn new(kind: Eviction, tick_bytes: usize) -> Self {
         Self {
             kind,
             tick_bytes,
-            clock: CachePadded::default(),
+            clock: AtomicU64::new(FIRST_TIME).into(),
             misses: RecentMisses::new(),
             ghosts: Ghosts::new(),
             sizes: Sizes::new(),
@@ -122,17 +125,20 @@ impl Policy {
     /// Notes a write, and returns its time. `is_new` says that its key was absent.
     #[inline(always)]
     pub fn note_write(&self, sampler: &mut WriteSampler, write: Write, is_new: bool) -> u64 {
-        sampler.0 += write.bytes;
-        if sampler.0 >= self.tick_bytes {
-            // Whichever write fills a tick stands for all of it, so sizes are drawn by their bytes.
-            let ticked_bytes = sampler.0 / self.tick_bytes * self.tick_bytes;
-            sampler.0 -= ticked_bytes;
+        if let Some(ticked_bytes) = sampler.add(write.bytes, self.tick_bytes) {
             self.clock.fetch_add(ticked_bytes as u64, Relaxed);
             if is_new {
                 self.sizes.add(write, ticked_bytes);
             }
         }
         self.now()
+    }
+
+    /// Notes the size of an item that an earlier engine held. No time passes.
+    pub fn note_restored(&self, sampler: &mut WriteSampler, write: Write) {
+        if let Some(ticked_bytes) = sampler.add(write.bytes, self.tick_bytes) {
+            self.sizes.add(write, ticked_bytes);
+        }
     }
 
     /// The time from which an item's age counts when it goes from a head to a tail: halfway through
@@ -183,6 +189,14 @@ impl Policy {
         }
     }
 
+    /// The queue for an item that was in `from` under an earlier engine's policy.
+    pub fn queue_for_restored(&self, from: Queue) -> Queue {
+        match self.kind.queues().contains(&from) {
+            true => from,
+            false => Queue::Main,
+        }
+    }
+
     /// What becomes of a live record of so many bytes at the head of `queue`.
     #[inline]
     pub fn fate(&self, goal: Goal, queue: Queue, frequency: u8, bytes: usize) -> Fate {
@@ -202,6 +216,19 @@ impl Policy {
             }
             _ => Fate::Evict,
         }
+    }
+}
+
+impl WriteSampler {
+    /// Whichever write fills a tick stands for all of it, so sizes are drawn by their bytes.
+    #[inline(always)]
+    fn add(&mut self, bytes: usize, tick_bytes: usize) -> Option<usize> {
+        self.0 += bytes;
+        (self.0 >= tick_bytes).then(|| {
+            let ticked_bytes = self.0 / tick_bytes * tick_bytes;
+            self.0 -= ticked_bytes;
+            ticked_bytes
+        })
     }
 }
 

@@ -25,6 +25,9 @@ pub struct Reclaimer {
     pub reports: EvictionReports,
     /// The partition and place of an item that a waiting write depends on. No head passes it.
     pub protected: Option<(usize, Location)>,
+    /// The items' ages are those of another cache, perhaps a far larger one. So an item that earns
+    /// another turn gets a whole one.
+    pub is_restoring: bool,
     /// How many more evictions go by before one is shown to the policy.
     unsampled_evictions: u32,
 }
@@ -117,10 +120,11 @@ impl Reclaimer {
                     Fate::Requeue { queue, frequency } => {
                         found.record.marks.set_frequency(frequency);
                         partition.save_header(found.at, &found.record);
-                        Some(Destination {
-                            queue,
-                            joined: policy.rejoined(partition.storage().joined(found.at)),
-                        })
+                        let joined = match self.is_restoring {
+                            true => policy.now(),
+                            false => policy.rejoined(partition.storage().joined(found.at)),
+                        };
+                        Some(Destination { queue, joined })
                     }
                     _ => None,
                 };

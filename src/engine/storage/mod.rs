@@ -23,7 +23,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use circular_log::CircularLog;
-pub use record::{KeyBuffer, Marks, Record, StoredValue, Whole};
+pub use record::{KeyBuffer, MAX_IDLE_SECONDS, Marks, Record, StoredValue, Whole};
 use record::{filler, filler_words};
 use segregated_fits::Heap;
 pub use segregated_fits::TAG_WORDS;
@@ -326,6 +326,15 @@ impl Storage {
     /// of a record or of dead space.
     pub fn bookmark(&mut self) -> &mut u64 {
         &mut self.bookmark
+    }
+
+    /// Frees the blocks behind a walk that has come over `range`. The log is unusable afterwards,
+    /// but for the rest of that walk.
+    pub fn discard(&mut self, log: usize, range: Range<u64>) {
+        let tag_words = if self.is_heap() { TAG_WORDS } else { 0 };
+        let log = &mut self.logs[log];
+        let start = log.block_start(range.start - tag_words);
+        log.space.unmap(start..range.end - tag_words);
     }
 
     pub fn clear(&mut self) {

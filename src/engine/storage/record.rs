@@ -21,7 +21,9 @@ use crate::engine::memory::{Reader, Space, Stretch, View, WORD_BYTES, little_end
 const HEADER_WORDS: u64 = 2;
 const HEADER_BYTES: u64 = HEADER_WORDS * WORD_BYTES as u64;
 const CAS_BITS: u32 = 40;
-const ACCESS_MASK: u32 = (1 << 24) - 1;
+
+/// An idle time wraps after this.
+pub const MAX_IDLE_SECONDS: u32 = (1 << 24) - 1;
 
 const HAS_FLAGS: u64 = 1 << 13;
 const HAS_HIGH_CAS: u64 = 1 << 14;
@@ -171,7 +173,7 @@ impl Record {
 
     #[inline(always)]
     pub fn idle_seconds(&self, now: u32) -> u32 {
-        now.wrapping_sub(self.accessed) & ACCESS_MASK
+        now.wrapping_sub(self.accessed) & MAX_IDLE_SECONDS
     }
 
     /// What a plain get reports.

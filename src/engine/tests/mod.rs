@@ -14,6 +14,7 @@ mod model;
 mod modes;
 mod oracle;
 mod reclaiming;
+mod restarts;
 mod versions;
 
 use std::sync::Arc;
@@ -26,7 +27,6 @@ use mica_protocol::*;
 
 use super::core::Held;
 use super::index::OFFSET_BITS;
-use super::queue::Queue;
 use super::*;
 
 const KIB: usize = 1 << 10;

@@ -37,13 +37,35 @@ fn crcw_agrees_with_the_model() {
     check_every_combination(Mode::Crcw, 20);
 }
 
-fn check_every_combination(mode: Mode, expected: usize) {
-    let base = Config {
+/// Each restart is into any configuration at all, with less memory or with more.
+#[test]
+fn restarts_change_no_answer() {
+    let first_seed = std::env::var("MICA_SEED").map_or(0, |seed| seed.parse().unwrap());
+    for seed in first_seed..first_seed + 3 {
+        println!("seed {seed}");
+        let mut trial = Trial::new(small_config(), seed);
+        for (keys, value_bytes, commands) in PHASES {
+            for _ in 0..commands {
+                trial.step(keys, value_bytes);
+                if trial.rng.usize(..1500) == 0 {
+                    trial.restart();
+                }
+            }
+            trial.compare_everything();
+        }
+    }
+}
+
+fn small_config() -> Config {
+    Config {
         cores: 2,
         max_item_bytes: MAX_ITEM_BYTES,
         ..config(1)
-    };
-    let mut configs = combinations(&base);
+    }
+}
+
+fn check_every_combination(mode: Mode, expected: usize) {
+    let mut configs = combinations(&small_config());
     configs.retain(|config| config.mode == mode);
     assert_eq!(configs.len(), expected);
     let first_seed = std::env::var("MICA_SEED").map_or(0, |seed| seed.parse().unwrap());
@@ -120,6 +142,32 @@ impl Trial {
         assert_eq!(self.rig.engine.stats().used_bytes, empty_bytes);
         (0..2_000).for_each(|_| self.step(400, 600));
         self.compare_everything();
+    }
+
+    fn restart(&mut self) {
+        let base = Config {
+            cores: self.rng.usize(1..=3),
+            secret: self.rng.u64(..),
+            track_sizes: true,
+            ..small_config()
+        };
+        let mut config = self.rng.choice(combinations(&base)).unwrap();
+        // A store that has too little memory does not start.
+        let least_mib = self.rig.engine.stats().bytes as usize * 3 / 2 / MIB + 1;
+        config.memory_bytes = MIB
+            * if config.store {
+                least_mib
+            } else {
+                self.rng.usize(1..=2)
+            };
+
+        let (mut next, down_seconds) = (Rig::new(config), self.rng.u32(..30));
+        next.wait(self.rig.now.uptime_seconds + down_seconds);
+        (next.cores.iter_mut()).for_each(|core| core.report_evictions(true));
+        self.rig.restart(next, down_seconds);
+        self.oracle.now = self.rig.now;
+        let evicted = self.evictions();
+        self.evict(evicted);
     }
 
     fn step(&mut self, keys: usize, value_bytes: usize) {

@@ -1,6 +1,7 @@
 //! The flags that only `micad` has, as they are typed, and their help.
 
 use std::ffi::OsString;
+use std::time::Duration;
 
 use clap::value_parser;
 use ipnet::IpNet;
@@ -45,6 +46,18 @@ pub struct Args {
     /// Keep no CAS values
     #[arg(short = 'C', long, help_heading = "Memory")]
     pub disable_cas: bool,
+
+    /// Save the cache in this file on stopping, and take it back on starting
+    #[arg(short = 'e', long, value_name = "PATH", help_heading = "Warm restart")]
+    pub memory_file: Option<OsString>,
+
+    /// End the save after this long, with what has been written [default: 25s]
+    #[arg(long, value_name = "TIME", value_parser = values::duration, help_heading = "Warm restart")]
+    pub save_timeout: Option<Duration>,
+
+    /// Start empty if the file is older than this [default: 10m]
+    #[arg(long, value_name = "TIME", value_parser = values::duration, help_heading = "Warm restart")]
+    pub restore_max_age: Option<Duration>,
 
     #[command(flatten)]
     pub common: CommonArgs,
@@ -96,7 +109,4 @@ pub struct Args {
 
     #[arg(short = 'N', long, alias = "napi_ids", hide = true)]
     pub napi_ids: Option<String>,
-
-    #[arg(short = 'e', long, hide = true)]
-    pub memory_file: Option<OsString>,
 }

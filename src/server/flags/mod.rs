@@ -6,6 +6,7 @@ mod tests;
 
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
+use std::time::Duration;
 
 use clap::CommandFactory;
 use ipnet::IpNet;
@@ -19,6 +20,11 @@ use mica_transport::dpdk;
 use args::Args;
 
 use crate::engine::{self, Mode};
+use crate::snapshot;
+
+/// With the rest of a stop, this is within the 30 s that Kubernetes gives a pod.
+const SAVE_TIMEOUT: Duration = Duration::from_secs(25);
+const RESTORE_MAX_AGE: Duration = Duration::from_secs(600);
 
 /// Everything that the server needs to start. Its parts agree with each other.
 #[derive(Clone, Debug)]
@@ -27,6 +33,8 @@ pub struct Settings {
     pub common: Common,
     /// `-m -M -C -L -I -t --mode --eviction --index`, already checked.
     pub engine: engine::Config,
+    /// `-e`, `--save-timeout` and `--restore-max-age`.
+    pub snapshot: Option<snapshot::Config>,
     /// `-U`: `None` is off, and 0 is any free port. See `listen::Config::bind_udp`.
     pub udp_port: Option<u16>,
     /// `--native-port`. A port for each thread fits above it. See `listen::Config::hosts`.
@@ -74,9 +82,6 @@ fn licence() -> String {
 }
 
 fn resolve(args: Args, default_host: Host) -> Result<Settings, String> {
-    if args.memory_file.is_some() {
-        return Err("-e: items do not outlive the process, so there is no warm restart".into());
-    }
     let mut common = args.common.resolve(default_host)?;
     for (given, flag, reason) in [
         (&args.slab_growth_factor, "-f", NO_SLABS),
@@ -98,6 +103,7 @@ fn resolve(args: Args, default_host: Host) -> Result<Settings, String> {
     let delimiter = delimiter.map(|text| common.notices.delimiter(text));
     Ok(Settings {
         engine: engine_config(&args, &mut common, stock, cpus.as_deref())?,
+        snapshot: snapshot_config(&args, &mut common)?,
         common,
         udp_port,
         native_port: args.native_port,
@@ -106,6 +112,24 @@ fn resolve(args: Args, default_host: Host) -> Result<Settings, String> {
         cpus,
         dpdk: args.dpdk,
     })
+}
+
+fn snapshot_config(args: &Args, common: &mut Common) -> Result<Option<snapshot::Config>, String> {
+    let Some(path) = &args.memory_file else {
+        if args.save_timeout.or(args.restore_max_age).is_some() {
+            let notice = "--save-timeout and --restore-max-age have no effect without -e";
+            common.notices.add(notice);
+        }
+        return Ok(None);
+    };
+    if path.is_empty() {
+        return Err("-e needs the path of a file".into());
+    }
+    Ok(Some(snapshot::Config {
+        path: args.common.file_to_make(path),
+        save_timeout: args.save_timeout.unwrap_or(SAVE_TIMEOUT),
+        max_age: args.restore_max_age.unwrap_or(RESTORE_MAX_AGE),
+    }))
 }
 
 fn udp_port(args: &Args, common: &mut Common) -> Result<Option<u16>, String> {

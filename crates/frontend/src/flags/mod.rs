@@ -111,7 +111,7 @@ impl CommonArgs {
         self.locate(path.as_ref(), Path::exists)
     }
 
-    fn file_to_make(&self, path: &OsStr) -> PathBuf {
+    pub fn file_to_make(&self, path: &OsStr) -> PathBuf {
         self.locate(path.as_ref(), |path| {
             Path::new(".").join(path).parent().is_some_and(Path::exists)
         })

@@ -1,6 +1,7 @@
 //! Readers for the values of our own flags, which are strict.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -25,6 +26,14 @@ pub(super) fn size_bytes(text: &str, unit_bytes: usize) -> Option<usize> {
         _ => return None,
     };
     digits.parse::<usize>().ok()?.checked_mul(unit_bytes)
+}
+
+/// Seconds, or a time with its unit.
+pub fn duration(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().map(Duration::try_from_secs_f64);
+    let time = seconds.map_or_else(|| humantime::parse_duration(text).ok(), Result::ok);
+    (time.filter(|time| time.as_secs() <= u32::MAX.into()))
+        .ok_or("expected seconds, or a time such as 90s, 10m or 2h")
 }
 
 /// A list in the kernel's notation, such as `0,2-5`.

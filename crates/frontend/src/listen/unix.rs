@@ -16,12 +16,7 @@ pub struct SocketFile {
 }
 
 /// A file that root makes is given to `owner`.
-pub fn listen(
-    path: &Path,
-    mode: u32,
-    backlog: u32,
-    owner: Option<&User>,
-) -> io::Result<(Socket, SocketFile)> {
+pub fn bind(path: &Path, mode: u32, owner: Option<&User>) -> io::Result<(Socket, SocketFile)> {
     let address = SockAddr::unix(path)?;
     remove_old(path, &address)?;
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
@@ -40,7 +35,6 @@ pub fn listen(
         let group = (directory.mode() & libc::S_ISGID == 0).then_some(owner.gid.as_raw());
         lchown(path, Some(owner.uid.as_raw()), group)?;
     }
-    super::start_listening(&socket, backlog)?;
     Ok((socket, file))
 }
 
