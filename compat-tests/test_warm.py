@@ -19,11 +19,12 @@ def words(source, nodes, *flags):
     return [program("mica"), *servers, "warm", "--from", source.endpoint, "--json", *flags]
 
 
-def warm(source, nodes, *flags, **how):
+def warm(source, nodes, *flags, under=(), **how):
     """The summary, and what was told besides."""
-    lines = run(*words(source, nodes, *flags), **how).splitlines()
+    lines = run(*under, *words(source, nodes, *flags), **how).splitlines()
     [summary] = (json.loads(line) for line in lines if line.startswith("{"))
-    return summary, "\n".join(line for line in lines if not line.startswith("{"))
+    # memcached starts crawls of its own.
+    return summary, "\n".join(line for line in lines if line[0] != "{" and "crawler is busy" not in line)
 
 
 def spelled(key):
@@ -124,8 +125,8 @@ def test_memory_does_not_grow_with_the_source(lab, start, tmp_path):
         connection.send(b"".join(b"ms %0250d 1 q\r\nx\r\n" % number for number in range(100_000)))
         assert connection.ask(b"mn") == b"MN"
     node = lab.micad("-m", 512, native=True)
-    limited = ["prlimit", f"--data={128 << 20}", *words(source, [node])]
-    assert json.loads(run(*limited, env={"TMPDIR": str(tmp_path)}))["copied"] == 100_500
+    summary, _ = warm(source, [node], under=["prlimit", f"--data={128 << 20}"], env={"TMPDIR": str(tmp_path)})
+    assert summary["copied"] == 100_500
     assert not list(tmp_path.glob("mica-warm*"))
     assert "TMPDIR" in run(*words(source, [node]), env={"TMPDIR": str(tmp_path / "absent")}, status=5)
 
