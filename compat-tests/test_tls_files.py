@@ -10,6 +10,7 @@ from harness import free_ports, program, run, wait_until
 TLS_12, TLS_13 = ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3
 P256 = "-newkey ec -pkeyopt ec_paramgen_curve:P-256"
 AUTHORITY = "basicConstraints=critical,CA:TRUE"
+NO_AUTHORITY = "basicConstraints=CA:FALSE"
 
 
 class Files:
@@ -176,7 +177,46 @@ def below_two_where_one_is_allowed(files):
     files.issue("client", "middle")
 
 
+def under_a_root(extensions, days=1, make_client=None):
+    def make(files):
+        files["extensions"].write_text(extensions)
+        files.openssl("req -new -key root.key -subj /CN=root -out request")
+        more = "-extfile extensions" if extensions else ""
+        files.openssl(f"x509 -req -in request -key root.key -days {days} -out root.pem {more}")
+        if make_client:
+            make_client(files)
+        else:
+            files.issue("client", "root", NO_AUTHORITY)
+
+    return make
+
+
+def under_a_listed_client_of_version_1(files):
+    files.issue("peer", "root")
+    files.issue("client", "peer", NO_AUTHORITY)
+    files["peer.pem"].replace(files["root.pem"])
+
+
 CLIENTS = {
+    "version 3 below an intermediate": (True, below(AUTHORITY, NO_AUTHORITY)),
+    "under a root of version 1": (True, under_a_root("")),
+    "within the permitted names": (
+        True,
+        below(f"{AUTHORITY}\nnameConstraints=permitted;DNS:ours.test", "subjectAltName=DNS:ours.test"),
+    ),
+    "under an expired root": (False, under_a_root(AUTHORITY, days=-1)),
+    "under a root that may not sign": (False, under_a_root(f"{AUTHORITY}\nkeyUsage=digitalSignature")),
+    "under a root for servers": (False, under_a_root(f"{AUTHORITY}\nextendedKeyUsage=serverAuth")),
+    "too deep for the root": (
+        False,
+        under_a_root(f"{AUTHORITY},pathlen:0", make_client=below(AUTHORITY, NO_AUTHORITY)),
+    ),
+    "version 3 below one that may not sign": (
+        False,
+        below(f"{AUTHORITY}\nkeyUsage=digitalSignature", NO_AUTHORITY),
+    ),
+    "a key that may not sign": (False, lambda files: files.issue("client", "root", "keyUsage=cRLSign")),
+    "under a listed client of version 1": (False, under_a_listed_client_of_version_1),
     "version 1": (True, lambda files: files.issue("client", "root")),
     "version 1 with RSA": (True, lambda files: files.issue("client", "root", key="-newkey rsa:2048")),
     "version 1 below an intermediate": (True, below(AUTHORITY)),

@@ -3,7 +3,8 @@
 //! are themselves listed.
 //!
 //! It fails closed. A chain with name constraints, or a critical extension that is not checked
-//! here, is left to webpki.
+//! here, is left to webpki. That in turn ignores key usages and all that a listed certificate says
+//! of itself, so its chains are held to [`Certificate::may_log_in`] and [`Certificate::may_sign`].
 
 use rustls::pki_types::{
     CertificateDer, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer, UnixTime,
@@ -35,12 +36,13 @@ pub struct Certificate {
 pub fn is_trusted(
     client: &CertificateDer<'_>,
     intermediates: &[CertificateDer<'_>],
-    listed: &[Certificate],
+    listed: &[&Certificate],
     algorithms: Algorithms<'_>,
     now: UnixTime,
 ) -> bool {
     let client = Certificate::parse(client);
-    let Some(client) = client.filter(|client| client.may_log_in(now)) else {
+    let Some(client) = client.filter(|client| client.is_understood() && client.may_log_in(now))
+    else {
         return false;
     };
     if client.names_as_issuer(&client) && listed.iter().any(|one| one.signed == client.signed) {
@@ -51,10 +53,11 @@ pub fn is_trusted(
     let intermediates: Vec<_> = intermediates.filter_map(Certificate::parse).collect();
     let mut subject = &client;
     for depth in 0..=intermediates.len() {
-        let may_be_issuer =
-            |issuer: &&Certificate| subject.names_as_issuer(issuer) && issuer.may_sign(depth, now);
+        let may_be_issuer = |issuer: &&Certificate| {
+            subject.names_as_issuer(issuer) && issuer.is_understood() && issuer.may_sign(depth, now)
+        };
         let is_issuer = |issuer: &Certificate| subject.is_signed_by(issuer, algorithms);
-        if listed.iter().filter(may_be_issuer).any(is_issuer) {
+        if listed.iter().copied().filter(may_be_issuer).any(is_issuer) {
             return true;
         }
         // Only being listed makes an authority of a certificate that does not say that it is one.
@@ -93,22 +96,23 @@ impl Certificate {
         })
     }
 
-    /// Whether it says of itself that it is no authority.
-    pub fn denies_signing(&self) -> bool {
-        self.constraints.as_ref().is_some_and(|basic| !basic.ca)
-    }
-
-    fn may_log_in(&self, now: UnixTime) -> bool {
+    pub fn may_log_in(&self, now: UnixTime) -> bool {
         let allows = |usage: KeyUsage| usage.digital_signature() || usage.key_agreement();
         self.is_usable(now) && self.key_usage.is_none_or(allows)
     }
 
     /// `depth` is the number of authorities between this one and the client.
-    fn may_sign(&self, depth: usize, now: UnixTime) -> bool {
-        let deepest = (self.constraints.as_ref()).and_then(|basic| basic.path_len_constraint);
-        self.is_usable(now)
-            && !self.denies_signing()
-            && deepest.is_none_or(|deepest| depth <= deepest.into())
+    pub fn may_sign(&self, depth: usize, now: UnixTime) -> bool {
+        let is_authority = match &self.constraints {
+            Some(basic) => {
+                basic.ca
+                    && (basic.path_len_constraint).is_none_or(|deepest| depth <= deepest.into())
+            }
+            // Old roots have no extensions.
+            None => self.names_as_issuer(self),
+        };
+        is_authority
+            && self.is_usable(now)
             && self.key_usage.is_none_or(|usage| usage.key_cert_sign())
     }
 
@@ -116,8 +120,13 @@ impl Certificate {
         let validity = self.fields().validity();
         let [first, last] =
             [validity.not_before, validity.not_after].map(|time| time.to_unix_duration().as_secs());
+        let is_for_clients = |purposes: &ExtendedKeyUsage| purposes.0.contains(&ID_KP_CLIENT_AUTH);
+        (first..=last).contains(&now.as_secs()) && self.purposes.as_ref().is_none_or(is_for_clients)
+    }
+
+    fn is_understood(&self) -> bool {
         let mut extensions = self.fields().extensions().into_iter().flatten();
-        let understood = extensions.all(|extension| match extension.extn_id {
+        extensions.all(|extension| match extension.extn_id {
             ID_CE_BASIC_CONSTRAINTS
             | ID_CE_KEY_USAGE
             | ID_CE_EXT_KEY_USAGE
@@ -125,11 +134,7 @@ impl Certificate {
             | ID_CE_CERTIFICATE_POLICIES => true,
             ID_CE_NAME_CONSTRAINTS => false,
             _ => !extension.critical,
-        });
-        let is_for_clients = |purposes: &ExtendedKeyUsage| purposes.0.contains(&ID_KP_CLIENT_AUTH);
-        (first..=last).contains(&now.as_secs())
-            && understood
-            && self.purposes.as_ref().is_none_or(is_for_clients)
+        })
     }
 
     fn names_as_issuer(&self, issuer: &Self) -> bool {

@@ -6,13 +6,14 @@ use rustls::client::danger::HandshakeSignatureValid;
 use rustls::crypto::{
     CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key,
 };
-use rustls::pki_types::{CertificateDer, SubjectPublicKeyInfoDer, UnixTime};
+use rustls::pki_types::{CertificateDer, SubjectPublicKeyInfoDer, TrustAnchor, UnixTime};
+use rustls::server::ParsedCertificate;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{
-    CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, OtherError, RootCertStore,
     SignatureScheme,
 };
+use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
 use super::ClientCertificates;
 use super::chain::{self, Certificate};
@@ -20,9 +21,9 @@ use super::chain::{self, Certificate};
 /// The certificates of `ssl_ca_cert`.
 #[derive(Debug)]
 pub struct Authorities {
-    /// `None` if none of them may sign.
-    web_pki: Option<Arc<dyn ClientCertVerifier>>,
-    listed: Vec<Certificate>,
+    anchors: Vec<TrustAnchor<'static>>,
+    /// One for each anchor. `None` if only webpki can read it.
+    listed: Vec<Option<Certificate>>,
     names: Vec<DistinguishedName>,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -34,25 +35,54 @@ pub struct Verifier {
 }
 
 impl Authorities {
-    pub fn new(certificates: Vec<CertificateDer<'static>>, provider: &Arc<CryptoProvider>) -> Self {
-        let (mut all, mut signers) = (RootCertStore::empty(), RootCertStore::empty());
-        let mut listed = Vec::new();
+    pub fn new(certificates: Vec<CertificateDer<'static>>, provider: &CryptoProvider) -> Self {
+        let (mut store, mut listed) = (RootCertStore::empty(), Vec::new());
         for der in certificates {
             let parsed = Certificate::parse(&der);
-            if let Err(error) = all.add(der.clone()) {
-                log::warn!("-o ssl_ca_cert: a certificate is left out: {error}");
-            } else if !parsed.as_ref().is_some_and(Certificate::denies_signing) {
-                signers.add_parsable_certificates([der]);
+            match store.add(der) {
+                Ok(()) => listed.push(parsed),
+                Err(error) => log::warn!("-o ssl_ca_cert: a certificate is left out: {error}"),
             }
-            listed.extend(parsed);
         }
-        let web_pki = WebPkiClientVerifier::builder_with_provider(signers.into(), provider.clone());
         Self {
-            web_pki: web_pki.build().ok(),
+            names: store.subjects(),
+            anchors: store.roots,
             listed,
-            names: all.subjects(),
             algorithms: provider.signature_verification_algorithms,
         }
+    }
+
+    fn verify_by_webpki(
+        &self,
+        client: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<(), webpki::Error> {
+        let check = |path: &VerifiedPath<'_>| {
+            let between: Vec<_> = (path.intermediate_certificates())
+                .map(|one| Certificate::parse(&one.der()))
+                .collect();
+            let mut anchors = self.anchors.iter().zip(&self.listed);
+            let anchor = anchors.find(|(anchor, _)| std::ptr::eq(*anchor, path.anchor()));
+            let (_, anchor) = anchor.ok_or(webpki::Error::UnknownIssuer)?;
+
+            let mut issuers = between.iter().chain([anchor]).enumerate();
+            let is_allowed = Certificate::parse(client).is_none_or(|one| one.may_log_in(now))
+                && issuers.all(|(depth, one)| one.iter().all(|one| one.may_sign(depth, now)));
+            is_allowed.then_some(()).ok_or(webpki::Error::UnknownIssuer)
+        };
+        let (algorithms, usage) = (self.algorithms.all, KeyUsage::client_auth());
+        EndEntityCert::try_from(client)?
+            .verify_for_usage(
+                algorithms,
+                &self.anchors,
+                intermediates,
+                now,
+                usage,
+                None,
+                Some(&check),
+            )
+            .map(drop)
     }
 }
 
@@ -75,21 +105,25 @@ impl ClientCertVerifier for Verifier {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        let Authorities {
-            web_pki,
-            listed,
-            algorithms,
-            ..
-        } = &*self.authorities;
-        let verdict = match web_pki {
-            Some(web_pki) => web_pki.verify_client_cert(client, intermediates, now),
-            None => Err(CertificateError::UnknownIssuer.into()),
+        let authorities = &*self.authorities;
+        let Err(error) = authorities.verify_by_webpki(client, intermediates, now) else {
+            return Ok(ClientCertVerified::assertion());
         };
-        verdict.or_else(|error| {
-            chain::is_trusted(client, intermediates, listed, algorithms.all, now)
-                .then(ClientCertVerified::assertion)
-                .ok_or(error)
-        })
+        let listed: Vec<_> = authorities.listed.iter().flatten().collect();
+        if chain::is_trusted(
+            client,
+            intermediates,
+            &listed,
+            authorities.algorithms.all,
+            now,
+        ) {
+            return Ok(ClientCertVerified::assertion());
+        }
+        Err(Error::InvalidCertificate(match error {
+            webpki::Error::UnknownIssuer => CertificateError::UnknownIssuer,
+            webpki::Error::CertExpired { .. } => CertificateError::Expired,
+            error => CertificateError::Other(OtherError(Arc::new(error))),
+        }))
     }
 
     fn verify_tls12_signature(
