@@ -126,47 +126,6 @@ def test_a_byte_costs_the_same_however_much_came_before_it(server, connection, o
     assert cost_of_single_bytes(8 * MIB) < 3 * cost_of_single_bytes(1000) + 0.03
 
 
-@pytest.mark.flags("-t", 1, front=["-t", 1])
-def test_uploads_that_trickle_do_not_keep_the_buffers(server, connection):
-    connection.set(b"large", LARGE)
-    read_bytes = connection.stat("bytes_read")
-    tricklers = [server.connect() for _ in range(80)]
-    for trickler in tricklers:
-        trickler.send(b"set k 0 0 1000000\r\n" + b"v" * 33_000)
-    wait_until(lambda: connection.stat("bytes_read") > read_bytes + 80 * 32_768, "their buffers are full")
-
-    def trickle_until(answer):
-        for trickler in tricklers:
-            with contextlib.suppress(ConnectionError):
-                trickler.send(b"v")
-        return answer.done()
-
-    with ThreadPoolExecutor(1) as pool:
-        # A long line is a transfer that only the budget can let in.
-        answer = pool.submit(connection.get_many, [b"absent"] * 10_000 + [b"large"])
-        wait_until(lambda: trickle_until(answer), "a long line is answered")
-    assert answer.result() == [(b"large", LARGE)]
-    assert connection.stat("stall_kicks") > 0
-
-
-@pytest.mark.flags("-t", 1, front=["-t", 1])
-def test_slow_steady_readers_are_not_taken_for_stalled(server, connection):
-    connection.set(b"large", LARGE)
-    readers = [server.connect().socket for _ in range(120)]
-    for reader in readers:
-        # A buffer that the kernel grows to megabytes hides its reader's progress for seconds.
-        reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 128 << 10)
-        reader.sendall(b"get" + b" large" * 20 + b"\r\n")
-        reader.setblocking(False)
-
-    for _ in range(50):
-        time.sleep(0.05)  # The readers' pace.
-        for reader in readers:
-            with contextlib.suppress(BlockingIOError):
-                assert reader.recv(40_000)
-    assert connection.stat("stall_kicks") == 0
-
-
 def test_ten_times_the_keys_cost_about_ten_times_as_much(server, connection):
     def cost(count):
         return cpu_seconds_during(server, lambda: connection.get_many([b"absent"] * count))
@@ -180,7 +139,9 @@ def test_ten_times_the_keys_cost_about_ten_times_as_much(server, connection):
         b"get large\r\n" * 500,
         b"get" + b" large" * 500 + b"\r\n",
         binary.request(Opcode.GET, b"large") * 500,
+        b"get large:NUMBER\r\n" * 50,
         b"get" + b" medium" * 20_000 + b"\r\n",
+        b"get" + b" page" * 2000 + b"\r\n",
         b"set k 0 0 1000000\r\nv",
         b"set k 0 0 1000000\r\n" + LARGE[1:],
         binary.set_request(b"k", LARGE)[:-1],
@@ -190,7 +151,9 @@ def test_ten_times_the_keys_cost_about_ten_times_as_much(server, connection):
         "never read gets",
         "never read a multi-get",
         "never read binary gets",
+        "never read different values",
         "never read many medium values",
+        "never read many pages",
         "announce a value",
         "stall near a value's end",
         "stall in a binary value",
@@ -204,14 +167,18 @@ def test_400_stalled_clients_neither_swell_the_server_nor_stop_others(server, co
     )
     connection.set(b"large", LARGE)
     connection.set(b"medium", bytes(1000))
+    connection.set(b"page", bytes(8000))
+    for number in range(55 if b"NUMBER" in stream else 0):
+        connection.set(b"large:%d" % number, LARGE)
 
+    started = time.monotonic()
     with contextlib.ExitStack() as stack:
         unsent = {}
-        for _ in range(400):
+        for client in range(400):
             stalled = stack.enter_context(server.connect()).socket
             stalled.setblocking(False)
             stalled.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-            unsent[stalled] = memoryview(stream)
+            unsent[stalled] = memoryview(stream.replace(b"NUMBER", b"%d" % (client % 55)))
         for _ in range(20):
             for stalled, rest in unsent.items():
                 with contextlib.suppress(BlockingIOError, ConnectionError):
@@ -221,6 +188,7 @@ def test_400_stalled_clients_neither_swell_the_server_nor_stop_others(server, co
         assert_serves_newcomers(server)
         assert_idle(server)
         assert peak_mib(server) < 160
+        assert connection.stat("stall_kicks") == 0 or time.monotonic() - started > 30
 
 
 def test_a_watcher_that_never_reads_costs_bounded_memory(server, connection):

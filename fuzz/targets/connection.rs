@@ -1,16 +1,14 @@
 //! However a stream is cut, forwarded and completed, it gets the answers of running in turn. A
-//! session never waits for what will not come, disturbs its neighbour or leaks its budget.
+//! session never waits for what will not come, disturbs its neighbour or leaks its room.
 
 #![no_main]
 
-use std::cell::RefCell;
 use std::collections::VecDeque;
-use std::io::IoSlice;
 use std::sync::Arc;
 
 use mica::engine::{Config, Core};
 use mica_frontend::connection::{
-    Backend, Batcher, Context, Outlet, Pause, Policy, Session, Ticket, Turn,
+    Backend, Batcher, Context, Pause, Policy, Session, Ticket, Turn,
 };
 use mica_frontend::logins::{self, Logins};
 use mica_frontend::process::Account;
@@ -56,7 +54,7 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
         watchers: Some(Arc::default()),
         max_item_bytes: MAX_ITEM_BYTES,
         commands_per_turn: backend.choose(&[1024, 1024, 1, 3]),
-        budget_bytes: backend.choose(&[32 << 20, 0, 50_000]),
+        room_bytes: backend.choose(&[32 << 20, 0, 50_000]),
         ..Policy::default()
     };
     let mut context = Context::new(Arc::new(policy), Arc::default());
@@ -75,24 +73,11 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
             arrived[id] = more.map_or(usize::MAX, |more| arrived[id] + more);
             arrived[id] = arrived[id].min(inputs[id].len());
         }
-        let socket = backend.choose(&[None, Some(0), Some(10), Some(30_000), Some(usize::MAX)]);
-        let socket = socket.map(|room_bytes| Socket {
-            room_bytes,
-            sent: RefCell::default(),
-        });
         let mut turns = (sessions.each_mut()).map(|session| {
             let id = session.id();
-            let outlet = socket.as_ref().filter(|_| id == 0);
             Turn::new(session, &inputs[id][..arrived[id]])
-                .with_outlet(outlet.map(|socket| socket as _))
         });
         batcher.serve(&mut turns, &mut backend, &mut context);
-        let bypassed = socket
-            .as_ref()
-            .map(|socket| socket.sent.take())
-            .unwrap_or_default();
-        assert_eq!(turns[0].sent_bytes(), bypassed.len());
-        heard[0].extend(&bypassed);
 
         let mut done = true;
         for (id, consumed) in (0..).zip(turns.map(|turn| turn.consumed_bytes())) {
@@ -102,25 +87,26 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
             let mut tickets = backend.queues.iter().flatten();
             match session.pause {
                 Pause::Input => assert!(session.need_bytes() > arrived[id]),
-                Pause::Output => assert!(!session.output.is_empty() || !bypassed.is_empty()),
-                Pause::Memory
-                    if backend
-                        .choices
-                        .as_mut()
-                        .is_some_and(|choices| choices.below(2) == 0) =>
-                {
-                    session.take_pass(&mut context);
-                }
+                Pause::Output => assert!(!session.output.is_empty()),
+                Pause::Room => assert!(context.room.has_waiters()),
                 Pause::Replies => assert!(tickets.any(|job| context.connection_of(job.0) == id)),
                 _ => {}
             }
             let starved = session.pause == Pause::Input && arrived[id] == inputs[id].len();
             done &= (starved || session.pause == Pause::Finished) && !session.owes_replies();
-            if backend.choose(&[true, true, false]) {
-                heard[id].extend(std::mem::take(&mut session.output));
+            let mut width = backend.choose(&[usize::MAX, usize::MAX, 0, 10, 30_000]);
+            let before = heard[id].len();
+            for piece in session.output.pieces() {
+                let taken = &piece[..piece.len().min(width)];
+                heard[id].extend_from_slice(taken);
+                width -= taken.len();
+            }
+            session.output.advance(heard[id].len() - before);
+            if session.output.is_empty() || backend.choose(&[false, true]) {
+                session.output.shrink();
             }
             done &= session.output.is_empty();
-            session.charge(0, &mut context);
+            session.end_turn(0, &mut context);
         }
         if done {
             break;
@@ -131,8 +117,7 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
     for session in &mut sessions {
         assert!(session.release(&mut context));
     }
-    let budget = &context.budget;
-    assert!(budget.held_bytes() == 0 && budget.overdrawn_by().is_none() && budget.has_passes());
+    assert!(context.room.held_bytes() == 0 && !context.room.has_waiters());
     let [heard, neighbour_heard] = heard;
     let answers = neighbour_heard.strip_prefix(b"STORED\r\n");
     assert_eq!(answers.is_some(), !neighbour_login.is_empty());
@@ -152,25 +137,6 @@ fn logins() -> Logins {
         };
         Logins::load(&config, &Account::default()).unwrap()
     })
-}
-
-/// Takes so many bytes of each write.
-#[derive(Debug)]
-struct Socket {
-    room_bytes: usize,
-    sent: RefCell<Vec<u8>>,
-}
-
-impl Outlet for Socket {
-    fn write(&self, pieces: &[IoSlice<'_>]) -> usize {
-        let mut room_bytes = self.room_bytes;
-        for piece in pieces {
-            let taken = &piece[..piece.len().min(room_bytes)];
-            self.sent.borrow_mut().extend_from_slice(taken);
-            room_bytes -= taken.len();
-        }
-        self.room_bytes - room_bytes
-    }
 }
 
 /// An engine behind pretended owners, each of which runs its queue in order, at its own pace.

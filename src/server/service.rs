@@ -173,6 +173,11 @@ impl Executor for Forwarding<'_> {
 }
 
 impl Backend for Forwarding<'_> {
+    #[inline]
+    fn lends(&self) -> bool {
+        self.service.engine.engine().can_lend()
+    }
+
     fn forward(&mut self, request: &Request<'_>, max_value_bytes: usize, ticket: Ticket) -> bool {
         let engine = &self.service.shared.engine;
         let owner = engine.owner(request.partition(engine.partitions()));

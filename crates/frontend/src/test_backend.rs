@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use fastrand::Rng;
 use mica::engine::{self, Engine};
 use mica_native::packet;
-use mica_protocol::{Command, Executor, Reply, Request, Status};
+use mica_protocol::{Command, Executor, Reply, Request, Status, Value};
 
 use crate::connection::{Backend, Context, Session, Ticket};
 
@@ -19,6 +19,7 @@ pub struct Remote {
     /// `None` runs everything at once.
     pub queues: Option<[Queue; OWNERS]>,
     pub random: Rng,
+    pub lends: bool,
 }
 
 impl Remote {
@@ -32,6 +33,7 @@ impl Remote {
             engine,
             queues: forwards.then(Default::default),
             random: Rng::with_seed(seed),
+            lends: seed.is_multiple_of(2),
         }
     }
 
@@ -57,7 +59,14 @@ impl Executor for Remote {
         // As in crew, a core owns some keys, and can often read the others.
         let reads = request.command == Command::Get && self.random.bool();
         if self.queues.is_none() || reads || request.hash.partition(OWNERS) == 1 {
-            self.engine.execute(request, max_value_bytes, answer);
+            self.engine.execute(request, max_value_bytes, |reply| {
+                let copy = reply.value.map(|value| value.to_vec());
+                let value = copy.as_deref().map(Value::Whole);
+                answer(&match self.lends {
+                    true => *reply,
+                    false => Reply { value, ..*reply },
+                })
+            });
         } else {
             answer(&Reply::status(Status::WrongCore));
         }
@@ -65,6 +74,10 @@ impl Executor for Remote {
 }
 
 impl Backend for Remote {
+    fn lends(&self) -> bool {
+        self.lends
+    }
+
     fn forward(&mut self, request: &Request<'_>, max_value_bytes: usize, ticket: Ticket) -> bool {
         if self.random.u8(..20) == 0 {
             return false;

@@ -151,11 +151,14 @@ impl<'a> Value<'a> {
     }
 
     pub fn pieces(self) -> impl Iterator<Item = &'a [u8]> {
-        let mut offset = 0;
+        self.pieces_from(0)
+    }
+
+    pub fn pieces_from(self, mut offset: usize) -> impl Iterator<Item = &'a [u8]> {
         std::iter::from_fn(move || {
             let piece = match self {
                 _ if offset == self.len() => return None,
-                Self::Whole(bytes) => bytes,
+                Self::Whole(bytes) => &bytes[offset..],
                 Self::Scattered(pieces) => pieces.piece(offset),
                 Self::Gap { .. } => return None,
             };

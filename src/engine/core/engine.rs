@@ -151,10 +151,10 @@ impl Engine {
         self.pool.limit_bytes()
     }
 
-    /// Whether large values can be lent. Loans that are never given back leave a quarter of the memory.
+    /// Whether large values can be lent.
     #[inline]
     pub fn can_lend(&self) -> bool {
-        !self.config.store && self.pool.pinned_bytes() < self.pool.limit_bytes() / 4 * 3
+        !self.config.store && self.pool.can_pin()
     }
 
     /// Changes the limit. A cache that is above it evicts in the background; a store only refuses

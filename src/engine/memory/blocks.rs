@@ -103,6 +103,12 @@ impl BlockPool {
         self.pinned_blocks.get() as usize * self.block_bytes
     }
 
+    /// Loans that are never given back leave a quarter of the memory.
+    #[inline]
+    pub fn can_pin(&self) -> bool {
+        self.pinned_bytes() < self.limit_bytes() / 4 * 3
+    }
+
     #[inline]
     pub fn limit_bytes(&self) -> usize {
         self.limit_bytes.load(Relaxed)

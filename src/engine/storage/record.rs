@@ -367,6 +367,7 @@ impl Scattered for StoredValue<'_> {
     }
 
     fn lend(&self) -> Option<Loan> {
-        (self.is_lendable()).then(|| Arc::new(self.space.lend(self.start, self.bytes)) as Loan)
+        (self.is_lendable() && self.space.pool().can_pin())
+            .then(|| Arc::new(self.space.lend(self.start, self.bytes)) as Loan)
     }
 }

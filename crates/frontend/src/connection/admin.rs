@@ -30,7 +30,7 @@ impl Session {
     /// Runs an action that is not a request. No replies may be owed.
     pub(super) fn administer(&mut self, action: &Action<'_>, style: &Style, context: &Context) {
         let policy = &context.policy;
-        let mut say = |Phrase { code, text }| style.say(code, text, &mut self.output);
+        let mut say = |Phrase { code, text }| style.say(code, text, &mut self.output.buffer);
 
         match *action {
             Action::Close(farewell) => {
@@ -49,8 +49,12 @@ impl Session {
             Action::Sasl(step) => {
                 let logins = policy.logins.as_ref();
                 match logins.map(|logins| logins.step(step, &mut self.exchange)) {
-                    Some(Answer::Mechanisms(names)) => style.say(0, &names, &mut self.output),
-                    Some(Answer::Challenge(data)) => style.challenge(&data, &mut self.output),
+                    Some(Answer::Mechanisms(names)) => {
+                        style.say(0, &names, &mut self.output.buffer)
+                    }
+                    Some(Answer::Challenge(data)) => {
+                        style.challenge(&data, &mut self.output.buffer)
+                    }
                     Some(Answer::Verdict { accepted }) => {
                         self.finish_login(accepted, style, context)
                     }
@@ -75,14 +79,14 @@ impl Session {
                 "SERVER_ERROR: shutdown not enabled",
             ) {
                 Ok(()) => self.close_for(CloseReason::Shutdown),
-                Err(line) => style.say(0, &line, &mut self.output),
+                Err(line) => style.say(0, &line, &mut self.output.buffer),
             },
             Action::RefreshCertificates => {
                 let outcome = call(policy.refresh_certificates.as_ref(), "ERROR");
                 style.say(
                     0,
                     outcome.err().as_deref().unwrap_or("OK"),
-                    &mut self.output,
+                    &mut self.output.buffer,
                 );
             }
             Action::Run(_) | Action::TooLarge(_) | Action::Say(_) => {
@@ -103,7 +107,7 @@ impl Session {
             context.counters.auth_errors.increment();
         }
         let Phrase { code, text } = style.login_result(accepted);
-        style.say(code, text, &mut self.output);
+        style.say(code, text, &mut self.output.buffer);
     }
 
     /// Takes one step in a phase other than [`Phase::Open`].
@@ -123,7 +127,7 @@ impl Session {
             Phase::Open => Pause::Turn,
             Phase::Closing => Pause::Finished,
             Phase::Watching(watcher) => {
-                watcher.drain(&mut self.output);
+                watcher.drain(&mut self.output.buffer);
                 Pause::Input
             }
             &Phase::Dumping(_, cursor) => {
@@ -131,7 +135,7 @@ impl Session {
                 let mut elsewhere = false;
                 backend.execute(&request, usize::MAX, |reply| match reply.status {
                     Status::WrongCore => elsewhere = true,
-                    _ => self.phase.take_page(reply, &mut self.output),
+                    _ => self.phase.take_page(reply, &mut self.output.buffer),
                 });
                 if !elsewhere {
                     return Pause::Turn;

@@ -1,10 +1,12 @@
 //! Gathers the messages of several connections into batches for the prefetch pipeline.
 
 use arrayvec::ArrayVec;
-use mica_protocol::{Action, Command, Decoder, KeyBuffer, KeyHash, Message, Step, pipeline};
+use mica_protocol::{
+    Action, Command, Decoder, KeyBuffer, KeyHash, LARGE_BYTES, Message, Step, pipeline,
+};
 
 use super::admin::Phase;
-use super::{Backend, Context, LARGE_BYTES, Outlet, Pause, Session};
+use super::{Backend, Context, Pause, Session};
 
 const BATCH_MESSAGES: usize = 64;
 
@@ -13,7 +15,6 @@ const BATCH_MESSAGES: usize = 64;
 pub struct Turn<'a> {
     session: &'a mut Session,
     input: &'a [u8],
-    outlet: Option<&'a dyn Outlet>,
     consumed_bytes: usize,
     commands: usize,
     /// What ends the turn once all that was decoded has run.
@@ -27,7 +28,6 @@ impl<'a> Turn<'a> {
         Self {
             session,
             input,
-            outlet: None,
             consumed_bytes: 0,
             commands: 0,
             end: None,
@@ -35,19 +35,9 @@ impl<'a> Turn<'a> {
         }
     }
 
-    /// Lets large values go straight to the client. None of the output may have been sent yet.
-    pub fn with_outlet(self, outlet: Option<&'a dyn Outlet>) -> Self {
-        Self { outlet, ..self }
-    }
-
     /// How much of the input is done with. The rest must be offered again.
     pub fn consumed_bytes(&self) -> usize {
         self.consumed_bytes
-    }
-
-    /// How much the outlet took.
-    pub fn sent_bytes(&self) -> usize {
-        self.session.bypassed_bytes
     }
 }
 
@@ -82,7 +72,7 @@ impl Batcher {
         context: &mut Context,
     ) {
         for turn in turns.iter_mut() {
-            (turn.session.bypassed_bytes, turn.session.written_bytes) = (0, 0);
+            turn.session.written_bytes = 0;
             turn.end = turn.session.resume(backend, context).err();
         }
 
@@ -166,10 +156,7 @@ impl<'a> Turn<'a> {
         if self.blocked {
             return;
         }
-        if let Err(pause) = self
-            .session
-            .run(&entry.message, self.outlet, backend, context)
-        {
+        if let Err(pause) = self.session.run(&entry.message, backend, context) {
             self.consumed_bytes = entry.offset;
             self.session.decoder = entry.decoder;
             self.session.need_bytes = 1;
@@ -180,7 +167,6 @@ impl<'a> Turn<'a> {
 
     fn finish(&mut self) {
         self.session.pause = self.end.expect("every turn has ended");
-        self.session.account.end_turn();
         if matches!(self.session.phase, Phase::Watching(_)) {
             self.consumed_bytes = self.input.len();
         }

@@ -7,7 +7,7 @@ use mica_base::counters;
 
 use super::reply_queue::Slots;
 use super::watch::Watchers;
-use super::{Budget, Ticket};
+use super::{Room, Ticket};
 use crate::logins::Logins;
 
 /// Something that a client may ask of the process itself.
@@ -21,7 +21,7 @@ pub struct Policy {
     /// How many commands one connection runs before the others get their turn.
     pub commands_per_turn: usize,
     /// How much the connections of one core may hold in large buffers before others have to wait.
-    pub budget_bytes: usize,
+    pub room_bytes: usize,
     /// `None` if `watch` is not allowed.
     pub watchers: Option<Arc<Watchers>>,
     pub set_verbosity: fn(u32),
@@ -43,7 +43,7 @@ impl Default for Policy {
             logins: None,
             max_item_bytes: 1 << 20,
             commands_per_turn: 1024,
-            budget_bytes: 32 << 20,
+            room_bytes: 32 << 20,
             watchers: None,
             set_verbosity: |_| {},
             shut_down: None,
@@ -102,13 +102,13 @@ pub struct Context {
     pub(super) policy: Arc<Policy>,
     pub(super) counters: Arc<Counters>,
     pub(super) slots: Slots,
-    pub budget: Budget,
+    pub room: Room,
 }
 
 impl Context {
     pub fn new(policy: Arc<Policy>, counters: Arc<Counters>) -> Self {
         Self {
-            budget: Budget::new(policy.budget_bytes, policy.max_item_bytes),
+            room: Room::new(policy.room_bytes, policy.max_item_bytes),
             policy,
             counters,
             slots: Slots::default(),

@@ -7,10 +7,10 @@
 mod admin;
 mod backend;
 mod batch;
-mod budget;
 mod context;
-mod outlet;
+mod output;
 mod reply_queue;
+mod room;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -18,9 +18,9 @@ mod watch;
 
 pub use backend::{Backend, Ticket};
 pub use batch::{Batcher, Turn};
-pub use budget::{Budget, LARGE_BYTES};
 pub use context::{Context, Counters, Hook, Policy};
-pub use outlet::Outlet;
+pub use output::Output;
 pub use reply_queue::MAX_IN_FLIGHT;
+pub use room::Room;
 pub use session::{Pause, Session};
 pub use watch::{CloseReason, Watchers};

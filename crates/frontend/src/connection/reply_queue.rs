@@ -46,7 +46,7 @@ impl Slot {
 }
 
 impl Slots {
-    pub fn has_room(&self) -> bool {
+    pub fn has_vacancy(&self) -> bool {
         self.in_flight < MAX_IN_FLIGHT
     }
 

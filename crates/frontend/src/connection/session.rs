@@ -4,18 +4,21 @@ use std::os::fd::RawFd;
 
 use mica_protocol::control::StatsGroup;
 use mica_protocol::{
-    Action, Command, Control, Decoder, Dialect, Message, Phrase, Reply, Request, Status, Style,
+    Action, Command, Control, Decoder, Dialect, LARGE_BYTES, Message, Phrase, Reply, Request,
+    Status, Style,
 };
 
 use super::admin::Phase;
-use super::budget::Account;
-use super::outlet::{self, Outlet};
 use super::reply_queue::{Order, ReplyQueue};
-use super::{Backend, CloseReason, Context, LARGE_BYTES, Ticket};
+use super::room::{Account, Room};
+use super::{Backend, CloseReason, Context, Output, Ticket};
 use crate::logins::Exchange;
 
 /// A connection takes no more commands while this much output is unsent.
 const OUTPUT_BYTES: usize = 256 << 10;
+
+/// The same while room is short, and not counting large values.
+const SHORT_OUTPUT_BYTES: usize = 16 << 10;
 
 /// A turn ends after writing this much: an `append` of one byte can rewrite a whole item.
 const TURN_WRITE_BYTES: usize = 1 << 20;
@@ -23,14 +26,13 @@ const TURN_WRITE_BYTES: usize = 1 << 20;
 /// The most replies that one connection is owed at a time.
 const WINDOW: usize = 128;
 
-/// The same, while the budget is spent.
-const NARROW_WINDOW: usize = 4;
+/// A read whose reply may have to be kept is first offered this much. A longer value is asked for
+/// again when it is next to be sent.
+const OFFER_BYTES: usize = 8 << 10;
 
-/// The largest value that a read may return without asking the budget.
-const SMALL_VALUE_BYTES: usize = 8 << 10;
-
-/// More than any protocol puts around a value.
-const REPLY_OVERHEAD_BYTES: usize = 1 << 10;
+/// The same while room is short, for all but the first few that are owed.
+const SHORT_OFFER_BYTES: usize = 512;
+const FULL_OFFERS: usize = 4;
 
 /// What is set aside for statistics that list every prefix, size or connection.
 const LISTING_BYTES: usize = 1 << 20;
@@ -39,7 +41,7 @@ const LISTING_BYTES: usize = 1 << 20;
 #[derive(Debug)]
 pub struct Session {
     /// Answers, in order, for the caller to send and remove.
-    pub output: Vec<u8>,
+    pub output: Output,
     /// Why the last turn ended.
     pub pause: Pause,
     /// Its socket's, by which `watch` names it.
@@ -53,13 +55,9 @@ pub struct Session {
     pub(super) replies: ReplyQueue,
     /// How long the input must be before decoding is worth another try.
     pub(super) need_bytes: usize,
-    /// What has gone past the output, through the outlet, in this turn.
-    pub(super) bypassed_bytes: usize,
     /// The size of the items that this turn's writes have had the engine go through.
     pub(super) written_bytes: usize,
-    pub(super) account: Account,
-    /// The size of the value that the last request met, and that [`Pause::Memory`] is for.
-    value_bytes: usize,
+    account: Account,
     /// Whether the output must be complete before any of it is sent, as over UDP.
     whole_output: bool,
 }
@@ -75,10 +73,10 @@ pub enum Pause {
     Turn,
     /// One of its tickets to be completed.
     Replies,
-    /// Any ticket to be completed, so that the backend has room.
+    /// Any ticket to be completed, so that the backend takes more.
     Backend,
-    /// The core to be within its budget.
-    Memory,
+    /// Its turn in the line for room.
+    Room,
     /// Nothing: close the connection once the output is sent.
     Finished,
 }
@@ -88,7 +86,7 @@ impl Session {
     pub fn new(id: usize, dialect: Option<Dialect>, context: &Context) -> Self {
         let policy = &context.policy;
         Self {
-            output: Vec::new(),
+            output: Output::default(),
             pause: Pause::Input,
             decoder: Decoder::new(
                 dialect,
@@ -101,9 +99,7 @@ impl Session {
             phase: Phase::Open,
             replies: ReplyQueue::default(),
             need_bytes: 1,
-            bypassed_bytes: 0,
             account: Account::new(id),
-            value_bytes: 0,
             written_bytes: 0,
             whole_output: false,
         }
@@ -133,48 +129,53 @@ impl Session {
         !self.replies.is_empty()
     }
 
-    pub fn holds_large_buffers(&self) -> bool {
-        !self.account.is_clear()
+    #[inline]
+    pub fn holds_room(&self) -> bool {
+        self.account.bytes() + self.output.copied_bytes() > 0
     }
 
-    /// Settles with the budget for what the session and its `input_bytes` hold between turns.
+    /// Whether the session may take so many more bytes now. If not, it is in the line for them, and
+    /// must ask again in each of its turns.
+    pub fn finds_room(&mut self, bytes: usize, context: &mut Context) -> bool {
+        context.room.admits(&mut self.account, bytes)
+    }
+
+    /// Whether it has been refused room in this turn.
+    #[inline]
+    pub fn waits_for_room(&self) -> bool {
+        self.account.waits()
+    }
+
+    /// Charges the room for what the session and its `input_bytes` hold.
     #[inline]
     pub fn charge(&mut self, input_bytes: usize, context: &mut Context) {
         let buffers = [
             input_bytes,
-            self.output.capacity(),
+            self.output.buffer.capacity(),
             self.replies.answered_bytes,
         ];
-        context.budget.settle(&mut self.account, buffers);
+        context.room.charge(&mut self.account, buffers);
     }
 
-    /// Whether the session may start a large transfer now.
-    pub fn may_spend(&self, context: &mut Context) -> bool {
-        context.budget.grant(&self.account)
-    }
-
-    /// How long the reply is that waits for memory, at the most.
-    pub fn wanted_bytes(&self) -> usize {
-        self.value_bytes + REPLY_OVERHEAD_BYTES
-    }
-
-    /// Lets the next turn spend whatever the budget's state. Returns `false` if it must wait for that.
-    pub fn take_pass(&mut self, context: &mut Context) -> bool {
-        context.budget.issue_pass(&mut self.account)
+    /// Must follow each turn, once what can be sent has been.
+    #[inline]
+    pub fn end_turn(&mut self, input_bytes: usize, context: &mut Context) {
+        self.charge(input_bytes, context);
+        (context.room).end_turn(&mut self.account, || self.output.copied_bytes());
     }
 
     /// Gives back all that the session holds. Returns `false`, and must be called again, while a
     /// ticket of its is in flight.
     pub fn release(&mut self, context: &mut Context) -> bool {
         self.phase = Phase::Closing;
-        self.output = Vec::new();
-        self.account.end_turn();
+        self.output = Output::default();
+        self.account.stop_waiting();
         let idle = !self.replies.in_flight();
         if idle {
             self.replies.clear(&mut context.slots);
             self.replies = ReplyQueue::default();
         }
-        self.charge(0, context);
+        self.end_turn(0, context);
         idle
     }
 
@@ -183,13 +184,14 @@ impl Session {
     pub fn complete(&mut self, ticket: Ticket, reply: &Reply<'_>, context: &mut Context) {
         context.slots.in_flight -= 1;
         // Only the oldest request is ever promised room.
-        if self.replies.is_oldest(ticket) {
-            context.budget.promise(&mut self.account, 0);
+        let is_oldest = self.replies.is_oldest(ticket);
+        if is_oldest {
+            context.room.promise(&mut self.account, 0);
         }
 
         let slot = context.slots.get(ticket);
-        let reads = matches!(slot.command, Command::Get | Command::Fetch(_));
-        if reads && (reply.status == Status::Deferred || self.replies.has_passed_a_read(slot)) {
+        let is_read = reads(&slot.command);
+        if is_read && (reply.status == Status::Deferred || self.replies.has_passed_a_read(slot)) {
             slot.deferred_bytes = reply.item.value_bytes as usize;
             return self.replies.defer(slot);
         }
@@ -198,12 +200,20 @@ impl Session {
             watchers.record(&slot.request(), reply, slot.style.as_ref(), self.descriptor);
         }
 
+        // No other request is offered enough for a large value.
+        let is_spliced = is_oldest && is_read && is_large(reply);
+        if is_spliced && let Some(style) = &slot.style {
+            let request = slot.request();
+            splice(&mut self.output, style, &request, reply, &mut context.room);
+        }
+
         let phase = &mut self.phase;
         self.replies.answer(
             &mut context.slots,
             ticket,
-            &mut self.output,
+            &mut self.output.buffer,
             |slot, out| match (&slot.style, slot.command) {
+                _ if is_spliced => {}
                 (Some(style), _) => style.reply(&slot.bytes, reply, out),
                 (None, Command::Control(Control::Dump(_))) => phase.take_page(reply, out),
                 (None, _) => {}
@@ -232,7 +242,6 @@ impl Session {
     pub(super) fn run(
         &mut self,
         message: &Message<'_>,
-        outlet: Option<&dyn Outlet>,
         backend: &mut impl Backend,
         context: &mut Context,
     ) -> Result<(), Pause> {
@@ -241,19 +250,16 @@ impl Session {
             context.counters.conn_yields.increment();
             return Err(Pause::Turn);
         }
-        let owed = self.replies.len();
-        if owed >= NARROW_WINDOW && (owed >= WINDOW || context.budget.holds_back()) {
+        if self.replies.len() >= WINDOW {
             return Err(Pause::Replies);
         }
 
         let style = &message.style;
         match &message.action {
-            Action::Run(request) => {
-                self.dispatch(request, Some(style), outlet, backend, context)?
-            }
+            Action::Run(request) => self.dispatch(request, Some(style), backend, context)?,
             Action::TooLarge(delete) => {
                 if let Some(request) = delete {
-                    self.dispatch(request, None, None, backend, context)?;
+                    self.dispatch(request, None, backend, context)?;
                 }
                 context.counters.store_too_large.increment();
                 self.emit(context, |out| {
@@ -278,7 +284,6 @@ impl Session {
         &mut self,
         request: &Request<'_>,
         style: Option<&Style>,
-        outlet: Option<&dyn Outlet>,
         backend: &mut impl Backend,
         context: &mut Context,
     ) -> Result<(), Pause> {
@@ -291,28 +296,33 @@ impl Session {
         match order {
             Order::Wait => return Err(Pause::Replies),
             Order::Follow => return self.forward(request, style.copied(), backend, context),
-            Order::Free if is_listing(request) && !self.may_spend(context) => {
-                self.value_bytes = LISTING_BYTES;
-                return Err(Pause::Memory);
+            Order::Free if is_listing(request) && !self.finds_room(LISTING_BYTES, context) => {
+                return Err(Pause::Room);
             }
             Order::Free => {}
         }
 
-        let mut roomy = first && !context.budget.is_spent();
+        let lends = backend.lends();
+        let mut max_value_bytes = match first {
+            true if lends => usize::MAX,
+            true => LARGE_BYTES,
+            false => self.offer_bytes(context),
+        };
         loop {
-            let mut status = Status::Ok;
-            let max_value_bytes = if roomy { usize::MAX } else { SMALL_VALUE_BYTES };
+            let (mut status, mut value_bytes) = (Status::Ok, 0);
             backend.execute(request, max_value_bytes, |reply| {
-                status = reply.status;
-                self.value_bytes = reply.item.value_bytes as usize;
+                (status, value_bytes) = (reply.status, reply.item.value_bytes as usize);
                 if matches!(status, Status::WrongCore | Status::Deferred) {
                     return;
                 }
                 if let Some(watchers) = context.policy.request_watchers() {
                     watchers.record(request, reply, style, self.descriptor);
                 }
-                if let Some(style) = style {
-                    self.answer(style, request.key, reply, outlet, context);
+                let Some(style) = style else { return };
+                if is_large(reply) && reads(&request.command) {
+                    splice(&mut self.output, style, request, reply, &mut context.room);
+                } else {
+                    self.emit(context, |out| style.reply(request.key, reply, out));
                 }
             });
 
@@ -321,18 +331,26 @@ impl Session {
                     return self.forward(request, style.copied(), backend, context);
                 }
                 Status::Deferred if !first => return Err(Pause::Replies),
-                Status::Deferred if !roomy && self.may_spend(context) => {
-                    roomy = true;
+                Status::Deferred if self.finds_room(value_bytes, context) => {
+                    max_value_bytes = 2 * value_bytes;
                     continue;
                 }
-                Status::Deferred => return Err(Pause::Memory),
+                Status::Deferred => return Err(Pause::Room),
                 Status::TooLarge => context.counters.store_too_large.increment(),
                 // It does not say how long a value it has read.
                 Status::NotNumeric => self.written_bytes += TURN_WRITE_BYTES / 16,
-                _ if matches!(request.command, Command::Get | Command::Fetch(_)) => {}
-                _ => self.written_bytes += self.value_bytes,
+                _ if reads(&request.command) => {}
+                _ => self.written_bytes += value_bytes,
             }
             return Ok(());
+        }
+    }
+
+    #[inline]
+    fn offer_bytes(&self, context: &Context) -> usize {
+        match self.replies.len() >= FULL_OFFERS && context.room.is_short() {
+            true => SHORT_OFFER_BYTES,
+            false => OFFER_BYTES,
         }
     }
 
@@ -344,19 +362,20 @@ impl Session {
         backend: &mut impl Backend,
         context: &mut Context,
     ) -> Result<(), Pause> {
+        let offer_bytes = self.offer_bytes(context);
         let slots = &mut context.slots;
-        if !slots.has_room() || !backend.forward(request, SMALL_VALUE_BYTES, slots.next_ticket()) {
+        if !slots.has_vacancy() || !backend.forward(request, offer_bytes, slots.next_ticket()) {
             return Err(Pause::Backend);
         }
         self.replies
             .push_forwarded(slots, self.account.connection, request, style);
         if is_listing(request) {
-            context.budget.promise(&mut self.account, LISTING_BYTES);
+            context.room.promise(&mut self.account, LISTING_BYTES);
         }
         Ok(())
     }
 
-    /// Asks again for a large value, now that it is next to be sent and has a place in the budget.
+    /// Asks again for a value that was longer than its offer, now that it is next to be sent.
     fn retry(
         &mut self,
         ticket: Ticket,
@@ -364,72 +383,43 @@ impl Session {
         context: &mut Context,
     ) -> Result<(), Pause> {
         self.check_output(context)?;
-        if !self.may_spend(context) {
-            self.value_bytes = context.slots.get(ticket).deferred_bytes;
-            return Err(Pause::Memory);
+        let value_bytes = context.slots.get(ticket).deferred_bytes;
+        if value_bytes > LARGE_BYTES && !self.finds_room(value_bytes, context) {
+            return Err(Pause::Room);
         }
 
         let slot = context.slots.get(ticket);
-        // The spare room lets the read end even if the value keeps growing.
-        let max_value_bytes = SMALL_VALUE_BYTES + 2 * slot.deferred_bytes;
+        // The excess lets the read end even if the value keeps growing.
+        let max_value_bytes = OFFER_BYTES + 2 * value_bytes;
         if !backend.forward(&slot.request(), max_value_bytes, ticket) {
             return Err(Pause::Backend);
         }
-        context
-            .budget
-            .promise(&mut self.account, slot.deferred_bytes);
+        context.room.promise(&mut self.account, value_bytes);
         self.replies.note_retry(slot);
         context.slots.in_flight += 1;
         Ok(())
     }
 
     #[inline]
-    pub(super) fn check_output(&mut self, context: &mut Context) -> Result<(), Pause> {
-        let bytes = self.output.len() + self.bypassed_bytes;
-        if bytes < SMALL_VALUE_BYTES {
-            return Ok(());
-        }
-        let limit_bytes = match self.whole_output {
-            true => context.policy.max_item_bytes + OUTPUT_BYTES,
-            false if context.budget.is_spent() => SMALL_VALUE_BYTES,
-            false => OUTPUT_BYTES,
-        };
-        if bytes < limit_bytes {
-            Ok(())
-        } else {
-            Err(Pause::Output)
-        }
-    }
-
-    #[inline]
-    fn answer(
-        &mut self,
-        style: &Style,
-        key: &[u8],
-        reply: &Reply<'_>,
-        outlet: Option<&dyn Outlet>,
-        context: &mut Context,
-    ) {
-        if reply.value.is_none_or(|value| value.len() <= LARGE_BYTES) || self.owes_replies() {
-            return self.emit(context, |out| style.reply(key, reply, out));
-        }
-
-        match outlet {
-            Some(outlet) => {
-                let sent_bytes = outlet::send(outlet, style, key, reply, &mut self.output);
-                self.bypassed_bytes += sent_bytes;
-            }
-            None => style.reply(key, reply, &mut self.output),
-        }
-        // Charged at once, so that the next connection in the batch sees it.
-        context.budget.raise(&mut self.account, self.output.len());
+    pub(super) fn check_output(&self, context: &Context) -> Result<(), Pause> {
+        let bytes = self.output.len();
+        let is_full = bytes >= SHORT_OUTPUT_BYTES
+            && match self.whole_output {
+                true => bytes >= context.policy.max_item_bytes + OUTPUT_BYTES,
+                false => {
+                    bytes >= OUTPUT_BYTES
+                        || (self.output.buffer.len() >= SHORT_OUTPUT_BYTES
+                            && context.room.is_short())
+                }
+            };
+        if is_full { Err(Pause::Output) } else { Ok(()) }
     }
 
     /// Appends an answer in its turn.
     #[inline]
     fn emit(&mut self, context: &mut Context, write: impl FnOnce(&mut Vec<u8>)) {
         if self.replies.is_empty() {
-            write(&mut self.output);
+            write(&mut self.output.buffer);
         } else {
             let mut bytes = context.slots.buffer();
             write(&mut bytes);
@@ -437,6 +427,32 @@ impl Session {
                 .push_answer(&mut context.slots, self.account.connection, bytes);
         }
     }
+}
+
+/// Appends the answer to a read of a large value, which it borrows if it can.
+#[inline(never)]
+fn splice(
+    output: &mut Output,
+    style: &Style,
+    request: &Request<'_>,
+    reply: &Reply<'_>,
+    room: &mut Room,
+) {
+    let value = reply.value.expect("the value is large");
+    let loan = value.lend();
+    let is_copy = loan.is_none();
+    let loan = loan.unwrap_or_else(|| room.copy(request.hash, value));
+    output.splice(style, request.key, reply, loan, is_copy);
+}
+
+#[inline]
+fn is_large(reply: &Reply<'_>) -> bool {
+    reply.value.is_some_and(|value| value.len() > LARGE_BYTES)
+}
+
+#[inline]
+fn reads(command: &Command<'_>) -> bool {
+    matches!(command, Command::Get | Command::Fetch(_))
 }
 
 #[inline]

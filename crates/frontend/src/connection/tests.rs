@@ -1,11 +1,9 @@
-use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::fmt::Write;
-use std::io::IoSlice;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use mica_protocol::{Command, Executor, KeyHash, Reply, Request, Status};
+use mica_protocol::{Command, Executor, KeyHash, LARGE_BYTES, Reply, Request, Status};
 
 use super::*;
 use crate::test_backend::{OWNERS, Remote};
@@ -35,15 +33,12 @@ fn converse(script: &[u8], mut backend: Remote) -> Vec<u8> {
             &mut context,
         );
         backend.complete_some(std::slice::from_mut(&mut session), &mut context);
-        heard.extend(std::mem::take(&mut session.output));
-        session.charge(0, &mut context);
+        heard.extend(session.output.take());
+        session.end_turn(0, &mut context);
     }
 
     assert!(session.release(&mut context));
-    assert_eq!(
-        (context.budget.held_bytes(), context.slots.in_flight),
-        (0, 0)
-    );
+    assert_eq!((context.room.held_bytes(), context.slots.in_flight), (0, 0));
     heard
 }
 
@@ -51,7 +46,9 @@ fn script(random: &mut Rng) -> String {
     let mut script = String::new();
     for step in 0..400 {
         let [key, other] = [(); 2].map(|()| random.u8(..8));
-        let value = step.to_string().repeat([1, 1, 1, 6_000][random.usize(..4)]);
+        let value = step
+            .to_string()
+            .repeat([1, 1, 1, 1, 6_000, 12_000][random.usize(..6)]);
         let bytes = value.len();
         match random.u8(..40) {
             0..10 => write!(script, "set k{key} 0 0 {bytes}\r\n{value}\r\n"),
@@ -105,41 +102,90 @@ fn a_multi_get_of_large_values_stops_until_its_output_is_sent() {
 }
 
 #[test]
-fn past_the_budget_and_its_overdraft_a_large_reply_waits_and_a_small_one_does_not() {
+fn without_room_a_large_reply_waits_and_a_small_one_does_not() {
     for (request, ending) in [
-        ("get big", "vvv\r\nEND\r\n"),
+        ("get big2", "vvv\r\nEND\r\n"),
         ("stats detail dump", "request\r\n"),
     ] {
-        let mut backend = Remote::new(false, 0);
-        let mut context = context(Policy {
-            budget_bytes: 50_000,
-            ..Policy::default()
-        });
+        let (mut backend, mut context) = with_large_values(false);
         let mut hoarders = [0, 1].map(|id| Session::new(id, None, &context));
-        let mut other = Session::new(2, None, &context);
-        let set = format!("set big 0 0 100000\r\n{}\r\n", "v".repeat(100_000));
-        turn(&mut hoarders[0], set.as_bytes(), &mut backend, &mut context);
         for hoarder in &mut hoarders {
-            turn(hoarder, b"get big\r\n", &mut backend, &mut context);
+            let get = format!("get big{}\r\n", hoarder.id());
+            turn(hoarder, get.as_bytes(), &mut backend, &mut context);
             assert!(hoarder.output.len() > 100_000);
         }
 
+        let mut other = Session::new(2, None, &context);
         let input = format!("set small 0 0 1\r\ns\r\nget small\r\n{request}\r\n").into_bytes();
         let consumed = turn(&mut other, &input, &mut backend, &mut context);
-        assert_eq!(other.pause, Pause::Memory);
-        assert_eq!(other.output, b"STORED\r\nVALUE small 0 1\r\ns\r\nEND\r\n");
+        assert_eq!(other.pause, Pause::Room);
+        assert_eq!(
+            other.output.take(),
+            b"STORED\r\nVALUE small 0 1\r\ns\r\nEND\r\n"
+        );
 
-        assert!(hoarders[1].release(&mut context));
+        assert!(hoarders[0].release(&mut context));
+        assert_eq!(context.room.next(), Some(2));
         turn(&mut other, &input[consumed..], &mut backend, &mut context);
-        assert!(other.output.ends_with(ending.as_bytes()), "{request}");
+        assert!(
+            other.output.take().ends_with(ending.as_bytes()),
+            "{request}"
+        );
+    }
+}
+
+/// Three values of 100,000 bytes, `big0` to `big2`, and room for one and a half.
+fn with_large_values(lends: bool) -> (Remote, Context) {
+    let mut backend = Remote::new(false, 0);
+    backend.lends = lends;
+    let mut context = context(Policy {
+        room_bytes: 150_000,
+        ..Policy::default()
+    });
+    let mut session = Session::new(0, None, &context);
+    for key in 0..3 {
+        let set = format!("set big{key} 0 0 100000\r\n{}\r\n", "v".repeat(100_000));
+        turn(&mut session, set.as_bytes(), &mut backend, &mut context);
+    }
+    (backend, context)
+}
+
+#[test]
+fn a_lent_value_takes_no_room_and_one_that_is_copied_takes_it_once() {
+    for (lends, expected_bytes) in [(true, 0), (false, 100_000)] {
+        let (mut backend, mut context) = with_large_values(lends);
+        let mut sessions: Vec<_> = (0..50).map(|id| Session::new(id, None, &context)).collect();
+        for session in &mut sessions {
+            turn(session, b"get big0\r\n", &mut backend, &mut context);
+            session.end_turn(0, &mut context);
+            assert!(session.output.len() > 100_000);
+        }
+        assert_eq!(context.room.held_bytes(), expected_bytes);
     }
 }
 
 #[test]
-fn sessions_whose_queued_answers_fill_the_budget_all_finish() {
+fn a_reply_keeps_its_value_and_a_later_one_has_the_new() {
+    for lends in [true, false] {
+        let (mut backend, mut context) = with_large_values(lends);
+        let [mut early, mut late] = [0, 1].map(|id| Session::new(id, None, &context));
+        turn(&mut early, b"mg big0 v\r\n", &mut backend, &mut context);
+        let new = "v".repeat(99_999) + "w";
+        let set = format!("ms big0 100000 q\r\n{new}\r\n");
+        turn(&mut late, set.as_bytes(), &mut backend, &mut context);
+        turn(&mut late, b"mg big0 v\r\n", &mut backend, &mut context);
+
+        for (session, value) in [(&mut early, "v".repeat(100_000)), (&mut late, new)] {
+            assert!(session.output.take() == format!("VA 100000\r\n{value}\r\n").as_bytes());
+        }
+    }
+}
+
+#[test]
+fn sessions_whose_queued_answers_fill_the_room_all_finish() {
     let mut backend = Remote::new(false, 0);
     let mut context = context(Policy {
-        budget_bytes: 100_000,
+        room_bytes: 100_000,
         ..Policy::default()
     });
     let mut sessions: Vec<_> = (0..8).map(|id| Session::new(id, None, &context)).collect();
@@ -149,7 +195,7 @@ fn sessions_whose_queued_answers_fill_the_budget_all_finish() {
             .find(|key| KeyHash::of(key.as_bytes()).partition(OWNERS) == 0)
     };
     let (large, small) = (remote("large").unwrap(), remote("small").unwrap());
-    for (key, bytes) in [(&large, 20_000), (&small, 8_000)] {
+    for (key, bytes) in [(&large, 40_000), (&small, 8_000)] {
         let set = format!("set {key} 0 0 {bytes} noreply\r\n{}\r\n", "v".repeat(bytes));
         turn(&mut sessions[0], set.as_bytes(), &mut backend, &mut context);
     }
@@ -167,10 +213,10 @@ fn sessions_whose_queued_answers_fill_the_budget_all_finish() {
         }
         backend.complete_some(&mut sessions, &mut context);
         for (id, session) in sessions.iter_mut().enumerate() {
-            heard_bytes[id] += std::mem::take(&mut session.output).len();
-            session.charge(0, &mut context);
+            heard_bytes[id] += session.output.take().len();
+            session.end_turn(0, &mut context);
         }
-        peak_bytes = peak_bytes.max(context.budget.held_bytes());
+        peak_bytes = peak_bytes.max(context.room.held_bytes());
     }
 
     assert!(peak_bytes > 200_000);
@@ -215,7 +261,7 @@ fn a_second_read_of_a_key_never_sees_an_older_value_than_a_deferred_first() {
     (0..2).for_each(|_| step(b"", &mut backend, &mut context));
 
     assert_eq!(
-        reader.output,
+        reader.output.take(),
         b"VALUE k 0 1\r\n3\r\nVALUE k 0 1\r\n3\r\nEND\r\n"
     );
 }
@@ -265,7 +311,7 @@ fn a_long_pipeline_yields_but_one_multi_get_does_not() {
         &mut context,
     );
 
-    assert_eq!(session.output, b"END\r\nEND\r\n");
+    assert_eq!(session.output.take(), b"END\r\nEND\r\n");
     assert_eq!(
         (session.pause, context.counters.conn_yields.get()),
         (Pause::Turn, 1)
@@ -283,49 +329,33 @@ fn nothing_after_quit_is_run() {
     turn(&mut other, b"get a b\r\n", &mut backend, &mut context);
 
     assert_eq!((leaver.pause, leaver.output.len()), (Pause::Finished, 0));
-    assert_eq!(other.output, b"VALUE a 0 1\r\n1\r\nEND\r\n");
-}
-
-/// Takes so many bytes of each write.
-#[derive(Debug)]
-struct Narrow(usize, RefCell<Vec<u8>>);
-
-impl Outlet for Narrow {
-    fn write(&self, pieces: &[IoSlice<'_>]) -> usize {
-        let taken: Vec<u8> = pieces
-            .iter()
-            .flat_map(|piece| piece.iter().copied())
-            .take(self.0)
-            .collect();
-        self.1.borrow_mut().extend(&taken);
-        taken.len()
-    }
+    assert_eq!(other.output.take(), b"VALUE a 0 1\r\n1\r\nEND\r\n");
 }
 
 #[test]
-fn a_large_value_arrives_whole_however_much_of_it_the_outlet_takes() {
+fn a_large_value_arrives_whole_however_much_of_it_each_write_takes() {
     let value: String = (0..10_000).map(|number| format!("{number:04}")).collect();
     let input = format!("set k 0 0 40000\r\n{value}\r\nget k\r\nmg k v\r\nmg k s\r\n");
     let expected = format!(
         "STORED\r\nVALUE k 0 40000\r\n{value}\r\nEND\r\nVA 40000\r\n{value}\r\nHD s40000\r\n"
     );
 
-    for width in [0, 5, 25, 26, 20_000, 40_025, 40_027, 40_032, usize::MAX] {
+    for width in [5, 25, 26, 20_000, 40_025, 40_027, 40_032, usize::MAX] {
         let (mut backend, mut context) = (Remote::new(false, 0), context(Policy::default()));
         let mut session = Session::new(0, None, &context);
-        let outlet = Narrow(width, RefCell::default());
 
         let consumed = turn(&mut session, input.as_bytes(), &mut backend, &mut context);
-        let turn =
-            Turn::new(&mut session, &input.as_bytes()[consumed..]).with_outlet(Some(&outlet));
-        Batcher::default().serve(&mut [turn], &mut backend, &mut context);
+        let rest = &input.as_bytes()[consumed..];
+        turn(&mut session, rest, &mut backend, &mut context);
 
-        let sent = outlet.1.into_inner();
-        assert!(sent.len() >= width.min(80_000), "width {width}");
-        assert!(
-            [sent, session.output].concat() == expected.as_bytes(),
-            "width {width}"
-        );
+        let (output, mut sent) = (&mut session.output, Vec::<u8>::new());
+        while !output.is_empty() {
+            let before = sent.len();
+            sent.extend(output.pieces().flatten().take(width));
+            output.advance(sent.len() - before);
+            output.shrink();
+        }
+        assert!(sent == expected.as_bytes(), "width {width}");
     }
 }
 

@@ -5,8 +5,8 @@ use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
-use super::Front;
 use super::poller::{Origin, Poller};
+use super::{Front, kernel_buffers};
 use crate::connection::Counters;
 use crate::listen::Listener;
 use crate::log_limited;
@@ -34,6 +34,7 @@ enum State {
 impl Door {
     pub fn new(listeners: Vec<Listener>, poller: &Poller) -> io::Result<Self> {
         for listener in &listeners {
+            kernel_buffers::bound_output(&listener.socket, true);
             poller.add(listener.socket.as_raw_fd(), Origin::Listener)?;
         }
         Ok(Self {

@@ -1,12 +1,15 @@
 //! Buffers that connections borrow for a turn, so that an idle one holds none.
 
-use crate::connection::LARGE_BYTES;
+use mica_protocol::LARGE_BYTES;
 
 /// How much a turn reads, unless a message needs more.
 const READ_BYTES: usize = LARGE_BYTES;
 
 /// A part of a message up to this long is copied out, so that its buffer can be lent again.
 const SCRAP_BYTES: usize = 1024;
+
+/// A line's length is not known ahead, so its buffer doubles, up to steps of this size.
+const MAX_STEP_BYTES: usize = 2 << 20;
 
 /// Bytes that have been read and not yet consumed.
 #[derive(Debug, Default)]
@@ -42,11 +45,17 @@ impl Input {
         self.start += bytes;
     }
 
-    /// Whether the next read needs a large buffer, or a larger one. It gets one only once a small
-    /// one is full, so announcing a large value costs nothing.
+    /// How much the next read adds to a large buffer, for a message known to need `need_bytes` in
+    /// all. It gets one only once a small one is full, so announcing a large value costs nothing.
     #[inline]
-    pub fn wants_large_buffer(&self) -> bool {
-        self.buffer.len() >= READ_BYTES && self.bytes().len() == self.buffer.len()
+    pub fn growth_bytes(&self, need_bytes: usize) -> usize {
+        let length = self.bytes().len();
+        match length >= READ_BYTES && length == self.buffer.len() {
+            false => 0,
+            // One byte is all that a line is ever known to lack.
+            true if need_bytes > length + 1 => need_bytes - length,
+            true => length.min(MAX_STEP_BYTES),
+        }
     }
 
     /// Where to read to, for a message known to need `need_bytes` in all. Never empty.
@@ -56,13 +65,14 @@ impl Input {
         if self.buffer.len() < READ_BYTES {
             self.move_to(spares.input(READ_BYTES), spares);
         } else if length == self.buffer.len() {
-            // A line's length is not known ahead, so its buffer doubles.
-            let bytes = if need_bytes > length + 1 {
-                need_bytes
+            let growth_bytes = self.growth_bytes(need_bytes);
+            if length < MAX_STEP_BYTES {
+                self.move_to(spares.input(length + growth_bytes), spares);
             } else {
-                2 * length
-            };
-            self.move_to(spares.input(bytes), spares);
+                // The allocator can extend this without holding it twice.
+                self.buffer.reserve_exact(growth_bytes);
+                self.buffer.resize(length + growth_bytes, 0);
+            }
         } else if self.start > 0 {
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, length);
@@ -153,7 +163,7 @@ impl Spares {
     fn input(&mut self, bytes: usize) -> Vec<u8> {
         let bytes = bytes.next_multiple_of(READ_BYTES);
         self.inputs
-            .take(|length| (bytes..2 * bytes).contains(&length))
+            .take(|length| (bytes..=bytes + bytes / 4).contains(&length))
             .unwrap_or_else(|| vec![0; bytes])
     }
 }

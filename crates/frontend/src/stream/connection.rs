@@ -16,8 +16,6 @@ pub struct Connection {
     pub link: Link,
     pub session: Session,
     pub input: Input,
-    /// How much of the session's output has been sent.
-    sent_bytes: usize,
     /// The socket may have input.
     pub readable: bool,
     /// The peer has closed its side, so only a read of nothing shows that all has been read.
@@ -26,8 +24,12 @@ pub struct Connection {
     pub ended: bool,
     /// The socket is full, with output left.
     pub write_blocked: bool,
+    /// The kernel takes as much of its output as it likes.
+    pub is_unbounded: bool,
     /// A forwarded request has been answered since the last write.
     pub answered: bool,
+    /// Since its last turn it is the peer that holds it up, and not the server.
+    pub waits_for_peer: bool,
     pub activity: Activity,
 }
 
@@ -49,12 +51,13 @@ impl Connection {
             link,
             session,
             input: Input::default(),
-            sent_bytes: 0,
             readable: true,
             hung_up: false,
             ended: false,
             write_blocked: false,
+            is_unbounded: false,
             answered: false,
+            waits_for_peer: false,
             activity: Activity::new(now),
         }
     }
@@ -65,33 +68,28 @@ impl Connection {
         self.readable && !self.ended && self.session.pause == Pause::Input
     }
 
-    /// Whether its next read needs the budget's leave.
+    /// Whether its next read may have the buffer that it needs. If not, it is in the line for room.
     #[inline]
-    pub fn waits_for_buffer(&self) -> bool {
-        self.should_read() && self.input.wants_large_buffer()
-    }
-
-    /// Whether its socket could complete, without waiting for the peer, the transfer that waits
-    /// for memory.
-    pub fn is_ready_to_transfer(&mut self) -> bool {
-        let Link::Stream(socket, _) = &mut self.link else {
-            return false;
-        };
-        if self.session.pause == Pause::Memory {
-            return socket.can_send_at_once(self.session.wanted_bytes());
-        }
-        // One byte is all that a line is ever known to lack.
-        let missing_bytes = (self.session.need_bytes()).saturating_sub(self.input.bytes().len());
-        missing_bytes > 1 && socket.gather(missing_bytes)
+    pub fn finds_room_to_read(&mut self, context: &mut Context) -> bool {
+        let growth_bytes = self.input.growth_bytes(self.session.need_bytes());
+        growth_bytes == 0 || self.session.finds_room(growth_bytes, context)
     }
 
     pub fn is_delivering(&self) -> bool {
         matches!(&self.link, Link::Stream(socket, _) if socket.is_delivering())
     }
 
-    /// Whether it is the peer that holds the connection up, and not the server.
-    pub fn waits_for_peer(&self) -> bool {
-        self.write_blocked || (self.session.pause == Pause::Input && !self.waits_for_buffer())
+    /// Notes what it waits for, and settles with the room.
+    #[inline]
+    pub fn end_turn(&mut self, spares: &mut Spares, context: &mut Context) {
+        let session = &self.session;
+        self.waits_for_peer = self.write_blocked
+            || (session.pause == Pause::Input
+                && !session.waits_for_room()
+                && !session.owes_replies());
+        self.show_pause();
+        self.input.park(spares);
+        self.session.end_turn(self.input.capacity(), context);
     }
 
     #[inline]
@@ -143,7 +141,7 @@ impl Connection {
 
     /// Tells `stats conns` what it waits for.
     #[inline]
-    pub fn show_pause(&self) {
+    fn show_pause(&self) {
         let missing_bytes = (self.session.need_bytes()).saturating_sub(self.input.bytes().len());
         self.show(match self.session.pause {
             _ if self.session.is_watching() => State::Watching,
@@ -166,11 +164,7 @@ impl Connection {
 
     #[inline]
     pub fn turn(&mut self) -> Turn<'_> {
-        let outlet = match &self.link {
-            Link::Stream(socket, _) => socket.outlet(),
-            _ => None,
-        };
-        Turn::new(&mut self.session, self.input.bytes()).with_outlet(outlet)
+        Turn::new(&mut self.session, self.input.bytes())
     }
 
     /// Sends what it can. Returns `false` if the peer is gone.
@@ -181,24 +175,19 @@ impl Connection {
         };
 
         let output = &mut self.session.output;
-        let Ok((bytes, blocked)) = socket.write(&output[self.sent_bytes..]) else {
-            return false;
-        };
+        let unsent_bytes = output.len();
+        let outcome = socket.write(output);
+        let bytes = unsent_bytes - output.len();
         self.activity.moved(bytes, now);
         context.counters().bytes_written.add(bytes as u64);
-        self.sent_bytes += bytes;
+        let Ok(blocked) = outcome else { return false };
         self.write_blocked = blocked;
         self.answered = false;
 
-        if self.sent_bytes == output.len() {
-            self.sent_bytes = 0;
-            spares.take_back_output(output);
-        } else if context.budget.is_spent()
-            && output.capacity() > 2 * (output.len() - self.sent_bytes)
-        {
-            let rest = output[std::mem::take(&mut self.sent_bytes)..].to_vec();
-            spares.take_back_output(output);
-            *output = rest;
+        if output.is_empty() {
+            spares.take_back_output(&mut output.buffer);
+        } else if context.room.is_short() {
+            output.shrink();
         }
         true
     }

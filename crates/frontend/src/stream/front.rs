@@ -25,12 +25,15 @@ use crate::process::{self, Account, logs};
 use crate::tls::Acceptor;
 
 /// What all cores together may hold in large buffers, at the least.
-const MIN_BUDGET_BYTES: usize = 32 << 20;
+const MIN_ROOM_BYTES: usize = 16 << 20;
+
+/// The proxy has no store to borrow its replies from.
+const PROXY_ROOM_BYTES: usize = 64 << 20;
 
 /// How `micad` and the proxy differ towards stock clients.
 #[derive(Clone, Copy, Debug)]
 pub enum Role {
-    /// A larger cache gets a larger budget for buffers.
+    /// A larger cache gets more room for buffers.
     Server {
         memory_bytes: usize,
     },
@@ -210,9 +213,9 @@ fn policy(
     logins: Option<Logins>,
     tls: Option<Arc<Acceptor>>,
 ) -> Policy {
-    let budget_bytes = match role {
-        Role::Server { memory_bytes } => MIN_BUDGET_BYTES.max(memory_bytes / 16),
-        Role::Proxy => 2 * MIN_BUDGET_BYTES,
+    let room_bytes = match role {
+        Role::Server { memory_bytes } => MIN_ROOM_BYTES.max(memory_bytes / 16),
+        Role::Proxy => PROXY_ROOM_BYTES,
     };
     let shut_down: Hook = Box::new(|| {
         process::request_stop();
@@ -226,7 +229,7 @@ fn policy(
         logins,
         max_item_bytes: flags.max_item_bytes,
         commands_per_turn: flags.requests_per_turn,
-        budget_bytes: budget_bytes / flags.threads,
+        room_bytes: room_bytes / flags.threads,
         watchers: flags.allow_watch.then(Arc::default),
         set_verbosity: logs::set_verbosity,
         shut_down: flags.allow_shutdown.then_some(shut_down),

@@ -9,12 +9,15 @@ use libc::c_int;
 use mica_transport::udp::set_option;
 use socket2::Socket;
 
-/// The window moves by whole segments, and one that is partly read counts in full.
-const SEGMENTS_BYTES: usize = 256 << 10;
+/// How much TCP takes beyond what it has put on the wire. Left alone it takes megabytes for each
+/// client that is slow to read, and a container is charged for them.
+const MAX_WAITING_BYTES: c_int = 64 << 10;
 
-/// How much a write would take at once, with an allowance for the kernel's own overhead.
-pub fn send_room_bytes(socket: &Socket) -> io::Result<usize> {
-    Ok((socket.send_buffer_size()? / 8 * 7).saturating_sub(unsent_bytes(socket)?))
+/// Sets or lifts that bound. A listener passes it on to those that it accepts.
+pub fn bound_output(socket: &Socket, is_bounded: bool) {
+    let bytes = if is_bounded { MAX_WAITING_BYTES } else { 0 };
+    // A Unix socket has no such option, and a small buffer anyway.
+    let _ = set_option(socket, libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, bytes);
 }
 
 pub fn unsent_bytes(socket: &Socket) -> io::Result<usize> {
@@ -23,18 +26,6 @@ pub fn unsent_bytes(socket: &Socket) -> io::Result<usize> {
 
 pub fn received_bytes(socket: &Socket) -> io::Result<usize> {
     queued_bytes(socket, libc::FIONREAD)
-}
-
-/// Grows TCP's receive buffer for so many bytes. The kernel fits the buffer to the mark of
-/// [`gather`], which must be set afterwards, and too tightly: the window can close just short of it.
-pub fn make_room(socket: &Socket, bytes: usize) -> io::Result<()> {
-    gather(socket, 2 * bytes + SEGMENTS_BYTES)
-}
-
-/// Has TCP gather so many bytes before it signals any.
-pub fn gather(socket: &Socket, bytes: usize) -> io::Result<()> {
-    let bytes = c_int::try_from(bytes).unwrap_or(c_int::MAX);
-    set_option(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
 }
 
 fn queued_bytes(socket: &Socket, request: libc::Ioctl) -> io::Result<usize> {

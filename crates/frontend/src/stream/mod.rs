@@ -20,6 +20,7 @@ mod streams;
 mod tests;
 mod timeouts;
 mod waiting;
+mod write_ahead;
 
 pub use doorbell::Doorbell;
 pub use front::{Front, Role};

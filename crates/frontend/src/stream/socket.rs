@@ -1,23 +1,21 @@
 //! A non-blocking stream socket, with or without TLS.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
-use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, RawFd};
 
+use arrayvec::ArrayVec;
 use rustls::{HandshakeKind, ServerConnection};
 
 use super::kernel_buffers;
-use crate::connection::Outlet;
+use crate::connection::Output;
 
-/// The most of a message that can have left the kernel for the TLS library's buffers.
-const TLS_BUFFERED_BYTES: usize = 32 << 10;
+/// The most pieces that one system call is given.
+const MAX_PIECES: usize = 256;
 
 #[derive(Debug)]
 pub struct Socket {
     raw: socket2::Socket,
     tls: Option<Box<ServerConnection>>,
-    /// The kernel has been told to signal only a whole message.
-    gathering: bool,
 }
 
 impl Socket {
@@ -25,7 +23,6 @@ impl Socket {
         Self {
             raw,
             tls: tls.map(Box::new),
-            gathering: false,
         }
     }
 
@@ -36,12 +33,6 @@ impl Socket {
     /// Whether a read that does not fill its buffer shows that nothing more has arrived.
     pub fn short_read_drains(&self) -> bool {
         self.tls.is_none()
-    }
-
-    /// TLS has to copy all that it sends anyway.
-    #[inline]
-    pub fn outlet(&self) -> Option<&dyn Outlet> {
-        self.tls.is_none().then_some(&self.raw)
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -60,31 +51,16 @@ impl Socket {
             && self.raw.peer_addr().is_ok()
     }
 
-    pub fn can_send_at_once(&self, bytes: usize) -> bool {
-        kernel_buffers::send_room_bytes(&self.raw).is_ok_and(|room_bytes| room_bytes >= bytes)
+    pub fn received_bytes(&self) -> usize {
+        kernel_buffers::received_bytes(&self.raw).unwrap_or(0)
     }
 
-    /// Whether so many bytes have arrived. If not, the socket signals once they have.
-    pub fn gather(&mut self, bytes: usize) -> bool {
-        let bytes = match self.tls {
-            Some(_) => bytes.saturating_sub(TLS_BUFFERED_BYTES),
-            None => bytes,
-        };
-        if !std::mem::replace(&mut self.gathering, true) {
-            // Where this fails, as where the message outgrows the buffer, it waits for the budget.
-            let _ = kernel_buffers::make_room(&self.raw, bytes);
-            let _ = kernel_buffers::gather(&self.raw, bytes);
-            // Only a read makes TCP announce the larger window.
-            let _ = self.raw.peek(&mut [MaybeUninit::uninit()]);
-        }
-        kernel_buffers::received_bytes(&self.raw).is_ok_and(|arrived| arrived >= bytes)
+    pub fn bound_output(&self, is_bounded: bool) {
+        kernel_buffers::bound_output(&self.raw, is_bounded);
     }
 
     #[inline]
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if std::mem::take(&mut self.gathering) {
-            kernel_buffers::gather(&self.raw, 1)?;
-        }
         let Some(tls) = &mut self.tls else {
             return self.raw.read(buffer);
         };
@@ -106,28 +82,18 @@ impl Socket {
             })
     }
 
-    /// Takes as much of `bytes` as it can. Returns how many, and whether the socket is full with
-    /// something left to send.
+    /// Sends as much of `output` as it can. Returns whether the socket is full with something left.
     #[inline]
-    pub fn write(&mut self, bytes: &[u8]) -> io::Result<(usize, bool)> {
-        let mut taken = 0;
+    pub fn write(&mut self, output: &mut Output) -> io::Result<bool> {
         let outcome = match &mut self.tls {
-            None => write_plain(&self.raw, bytes, &mut taken),
-            Some(tls) => write_tls(tls, &mut self.raw, bytes, &mut taken),
+            None => write_plain(&self.raw, output),
+            Some(tls) => write_tls(tls, &mut self.raw, output),
         };
         match outcome {
-            Ok(()) => Ok((taken, false)),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok((taken, true)),
+            Ok(()) => Ok(false),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(true),
             Err(error) => Err(error),
         }
-    }
-}
-
-impl Outlet for socket2::Socket {
-    /// An error is met again when the rest is written.
-    fn write(&self, pieces: &[IoSlice<'_>]) -> usize {
-        self.send_vectored_with_flags(pieces, libc::MSG_NOSIGNAL)
-            .unwrap_or(0)
     }
 }
 
@@ -142,25 +108,42 @@ impl Drop for Socket {
 }
 
 #[inline]
-fn write_plain(raw: &socket2::Socket, bytes: &[u8], taken: &mut usize) -> io::Result<()> {
-    while *taken < bytes.len() {
-        *taken += raw.send_with_flags(&bytes[*taken..], libc::MSG_NOSIGNAL)?;
+fn write_plain(raw: &socket2::Socket, output: &mut Output) -> io::Result<()> {
+    while !output.is_empty() {
+        let sent_bytes = match output.whole() {
+            Some(bytes) => raw.send_with_flags(bytes, libc::MSG_NOSIGNAL)?,
+            None => write_pieces(output, |pieces| {
+                raw.send_vectored_with_flags(pieces, libc::MSG_NOSIGNAL)
+            })?,
+        };
+        output.advance(sent_bytes);
     }
     Ok(())
+}
+
+#[inline(never)]
+fn write_pieces(
+    output: &Output,
+    write: impl FnOnce(&[IoSlice<'_>]) -> io::Result<usize>,
+) -> io::Result<usize> {
+    let pieces = output.pieces().take(MAX_PIECES).map(IoSlice::new);
+    write(&pieces.collect::<ArrayVec<_, MAX_PIECES>>())
 }
 
 fn write_tls(
     tls: &mut ServerConnection,
     raw: &mut socket2::Socket,
-    bytes: &[u8],
-    taken: &mut usize,
+    output: &mut Output,
 ) -> io::Result<()> {
     loop {
-        let accepted = tls.writer().write(&bytes[*taken..])?;
-        *taken += accepted;
+        let taken_bytes = match output.whole() {
+            Some(bytes) => tls.writer().write(bytes)?,
+            None => write_pieces(output, |pieces| tls.writer().write_vectored(pieces))?,
+        };
+        output.advance(taken_bytes);
         if !tls.wants_write() {
             // It takes nothing more only when its buffer is full and the handshake unfinished.
-            return if *taken == bytes.len() {
+            return if output.is_empty() {
                 Ok(())
             } else {
                 Err(ErrorKind::WouldBlock.into())

@@ -30,6 +30,9 @@ const TICK: Duration = Duration::from_millis(50);
 /// The most stock UDP requests that one core works on at a time.
 const MAX_DATAGRAM_SESSIONS: usize = 256;
 
+/// Enough to keep one buffer for a value of the usual largest size.
+const MIN_SPARE_BYTES: usize = 2 << 20;
+
 type Group = ArrayVec<Box<Connection>, GROUP_CONNECTIONS>;
 
 #[derive(Debug)]
@@ -41,18 +44,19 @@ pub struct Streams {
     /// A client is taken out for its turn.
     pub(super) connections: Slab<Option<Box<Connection>>>,
     datagram_sessions: usize,
+    pub(super) unbounded_connections: usize,
     pub(super) waiting: Waiting,
     pub(super) context: Context,
     batcher: Batcher,
     spares: Spares,
     pub(super) next_tick: Instant,
-    next_idle_check: Instant,
+    next_timeout_check: Instant,
 }
 
 impl Streams {
     pub(super) fn new(front: Arc<Front>, core: usize, poller: Poller, door: Option<Door>) -> Self {
         let context = front.context(core);
-        let spares = Spares::new(context.policy().budget_bytes / 4);
+        let spares = Spares::new(MIN_SPARE_BYTES.max(context.policy().room_bytes / 4));
         Self {
             front,
             core,
@@ -60,12 +64,13 @@ impl Streams {
             door,
             connections: Slab::new(),
             datagram_sessions: 0,
+            unbounded_connections: 0,
             waiting: Waiting::default(),
             context,
             batcher: Batcher::default(),
             spares,
             next_tick: Instant::now(),
-            next_idle_check: Instant::now(),
+            next_timeout_check: Instant::now(),
         }
     }
 
@@ -128,7 +133,8 @@ impl Streams {
         let connection = self.connections[id]
             .as_mut()
             .expect("a client outlives its tickets");
-        self.spares.lend_output(&mut connection.session.output);
+        self.spares
+            .lend_output(&mut connection.session.output.buffer);
         connection
             .session
             .complete(ticket, reply, &mut self.context);
@@ -142,6 +148,7 @@ impl Streams {
 
     /// Gives one turn to each connection that is due one.
     pub fn serve(&mut self, now: Instant, backend: &mut impl Backend, outbox: &mut Outbox) {
+        self.context.room.set_time(now);
         self.admit(now);
         if self.front.is_draining() {
             self.stop_reading();
@@ -149,14 +156,7 @@ impl Streams {
         if now >= self.next_tick {
             self.tick(now);
         }
-        if self.context.budget.has_room()
-            && let Some(id) = self.waiting.memory.pop_either_end()
-        {
-            self.waiting.turn.push(id);
-        }
-        if self.context.budget.has_passes()
-            && let Some(id) = self.waiting.pass.pop_either_end()
-        {
+        if let Some(id) = self.context.room.next() {
             self.waiting.turn.push(id);
         }
 
@@ -186,28 +186,23 @@ impl Streams {
         let Waiting {
             turn,
             backend,
-            memory,
-            pass,
             events,
+            ..
         } = &self.waiting;
         let door = self.door.as_ref();
 
-        if !turn.is_empty()
-            || (!memory.is_empty() && self.context.budget.has_room())
-            || (!pass.is_empty() && self.context.budget.has_passes())
-            || door.is_some_and(Door::is_busy)
+        if !turn.is_empty() || self.context.room.next().is_some() || door.is_some_and(Door::is_busy)
         {
             Some(Duration::ZERO)
-        } else if [backend, memory, events]
-            .iter()
-            .any(|queue| !queue.is_empty())
-            || self.context.budget.is_pressed()
+        } else if !backend.is_empty()
+            || !events.is_empty()
+            || self.context.room.has_waiters()
             || door.is_some_and(Door::is_stuck)
         {
             Some(self.next_tick.saturating_duration_since(now))
         } else if self.front.flags.idle_timeout.is_some() && !self.connections.is_empty() {
             Some(
-                self.next_idle_check
+                self.next_timeout_check
                     .max(self.next_tick)
                     .saturating_duration_since(now),
             )
@@ -251,29 +246,14 @@ impl Streams {
             self.waiting.turn.push(id);
         }
 
-        // No event says that a send buffer has drained enough.
-        for id in self.waiting.memory.iter() {
-            if let Some(Some(connection)) = self.connections.get_mut(id)
-                && connection.session.pause == Pause::Memory
-                && connection.is_ready_to_transfer()
-            {
-                self.waiting.pass.push(id);
+        if now >= self.next_timeout_check {
+            self.next_timeout_check = now + Duration::from_secs(1);
+            if self.context.room.has_waiters() && self.context.room.next().is_none() {
+                self.close_stalled(now);
             }
-        }
-
-        let budget = &mut self.context.budget;
-        if (budget.take_pressure() || !self.waiting.memory.is_empty()) && budget.is_spent() {
-            self.close_stalled(now);
-        }
-
-        if let Some(limit) = self
-            .front
-            .flags
-            .idle_timeout
-            .filter(|_| now >= self.next_idle_check)
-        {
-            self.next_idle_check = now + Duration::from_secs(1);
-            self.close_idle(limit, now);
+            if let Some(limit) = self.front.flags.idle_timeout {
+                self.close_idle(limit, now);
+            }
         }
     }
 
@@ -285,7 +265,7 @@ impl Streams {
         now: Instant,
     ) -> Option<Box<Connection>> {
         // Time spent waiting for the server does not count against a client.
-        if !connection.session.holds_large_buffers() || !connection.waits_for_peer() {
+        if !connection.session.holds_room() || !connection.waits_for_peer {
             connection.activity.begin_transfer(now);
         }
         if matches!(connection.link, Link::Gone)
@@ -300,13 +280,14 @@ impl Streams {
             return None;
         }
 
-        if self.may_read(&connection) {
+        if connection.should_read() && connection.finds_room_to_read(&mut self.context) {
             connection.read(now, &mut self.spares, &self.context);
             connection
                 .session
                 .charge(connection.input.capacity(), &mut self.context);
         }
-        self.spares.lend_output(&mut connection.session.output);
+        self.spares
+            .lend_output(&mut connection.session.output.buffer);
         connection.show(State::Running);
         Some(connection)
     }
@@ -323,15 +304,13 @@ impl Streams {
             .map(|connection| connection.turn())
             .collect();
         self.batcher.serve(&mut turns, backend, &mut self.context);
-        let outcomes: ArrayVec<_, GROUP_CONNECTIONS> = turns
+        let consumed: ArrayVec<_, GROUP_CONNECTIONS> = turns
             .into_iter()
-            .map(|turn| (turn.consumed_bytes(), turn.sent_bytes()))
+            .map(|turn| turn.consumed_bytes())
             .collect();
 
-        for (mut connection, (consumed_bytes, sent_bytes)) in group.drain(..).zip(outcomes) {
+        for (mut connection, consumed_bytes) in group.drain(..).zip(consumed) {
             connection.input.consume(consumed_bytes);
-            connection.activity.moved(sent_bytes, now);
-            self.context.counters().bytes_written.add(sent_bytes as u64);
             self.end_turn(connection, now, outbox);
         }
     }
@@ -349,18 +328,24 @@ impl Streams {
 
         if let Link::Datagram { route, request_id } = connection.link {
             // Its sender will not wait long, and cannot be told to.
+            let (is_watching, output) = (
+                connection.session.is_watching(),
+                &mut connection.session.output,
+            );
+            let gathered = (finished && output.whole().is_none()).then(|| output.take());
             let reply = match pause {
-                Pause::Memory => Some(udp::NO_MEMORY),
+                Pause::Room => Some(udp::NO_MEMORY),
                 Pause::Output => Some(udp::TOO_LARGE),
-                _ if connection.session.is_watching() => Some(udp::NO_WATCH),
-                _ => finished.then_some(&connection.session.output[..]),
+                _ if is_watching => Some(udp::NO_WATCH),
+                _ => gathered.as_deref().or(output.whole()).filter(|_| finished),
             };
             if let Some(reply) = reply {
                 self.context
                     .counters()
                     .bytes_written
                     .add(udp::send(request_id, reply, route, outbox) as u64);
-                self.spares.take_back_output(&mut connection.session.output);
+                self.spares
+                    .take_back_output(&mut connection.session.output.buffer);
                 return self.close(connection);
             }
         } else {
@@ -383,42 +368,25 @@ impl Streams {
 
         match pause {
             _ if connection.write_blocked => {}
-            Pause::Input if self.may_read(&connection) => self.waiting.turn.push(id),
-            Pause::Input if connection.should_read() => self.wait_for_memory(&mut connection),
+            Pause::Input if connection.session.waits_for_room() => {}
+            Pause::Input if connection.should_read() => self.waiting.turn.push(id),
             Pause::Input if connection.session.is_watching() => self.waiting.events.push(id),
             Pause::Output | Pause::Turn => self.waiting.turn.push(id),
             Pause::Backend => self.waiting.backend.push(id),
-            Pause::Memory => self.wait_for_memory(&mut connection),
-            Pause::Input | Pause::Replies | Pause::Finished => {}
+            Pause::Input | Pause::Replies | Pause::Room | Pause::Finished => {}
         }
         self.park(connection);
     }
 
-    #[cold]
-    fn wait_for_memory(&mut self, connection: &mut Connection) {
-        let id = connection.session.id();
-        if connection.is_ready_to_transfer() {
-            if connection.session.take_pass(&mut self.context) {
-                return self.waiting.turn.push(id);
-            }
-            self.waiting.pass.push(id);
-        }
-        self.waiting.memory.push(id);
-    }
-
-    /// Whether the client has input to read, and may have a buffer for it.
-    #[inline]
-    fn may_read(&mut self, connection: &Connection) -> bool {
-        connection.should_read()
-            && (!connection.waits_for_buffer() || connection.session.may_spend(&mut self.context))
-    }
-
     /// Returns `false` if the connection is broken.
     #[inline]
-    pub(super) fn write(&mut self, connection: &mut Connection, now: Instant) -> bool {
+    fn write(&mut self, connection: &mut Connection, now: Instant) -> bool {
         let was_blocked = connection.write_blocked;
         if !connection.write(now, &mut self.spares, &self.context) {
             return false;
+        }
+        if connection.write_blocked || connection.is_unbounded {
+            self.fit_kernel_buffer(connection);
         }
         match &connection.link {
             Link::Stream(socket, _) if connection.write_blocked != was_blocked => {
@@ -432,12 +400,8 @@ impl Streams {
     }
 
     #[inline]
-    pub(super) fn park(&mut self, mut connection: Box<Connection>) {
-        connection.show_pause();
-        connection.input.park(&mut self.spares);
-        connection
-            .session
-            .charge(connection.input.capacity(), &mut self.context);
+    fn park(&mut self, mut connection: Box<Connection>) {
+        connection.end_turn(&mut self.spares, &mut self.context);
         let id = connection.session.id();
         self.connections[id] = Some(connection);
     }
@@ -450,6 +414,7 @@ impl Streams {
             Link::Datagram { .. } => self.datagram_sessions -= 1,
             Link::Gone => {}
         }
+        self.forget_unbounded(&mut connection);
         connection.input.consume(connection.input.bytes().len());
         connection.input.park(&mut self.spares);
 

@@ -1,5 +1,4 @@
-//! One core's streams over loopback, under a clock that stands still, so that nobody is ever closed
-//! for stalling.
+//! One core's streams over loopback, under a clock that moves only when a test moves it.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -9,6 +8,7 @@ use std::time::{Duration, Instant};
 use clap::{Args, FromArgMatches};
 use mica_protocol::datagram::Outbox;
 
+use super::connection::Connection;
 use super::{Front, Role, Streams};
 use crate::flags::CommonArgs;
 use crate::listen::{Address, Host};
@@ -18,8 +18,8 @@ use crate::test_backend::Remote;
 const PATIENCE: Duration = Duration::from_secs(20);
 const VALUE_BYTES: usize = 1_000_000;
 
-/// More than a core's budget holds values.
-const CROWD: usize = 120;
+/// More than a core has room for values.
+const CROWD: usize = 40;
 
 struct Rig {
     streams: Streams,
@@ -63,37 +63,56 @@ impl Rig {
         }
     }
 
-    /// Stores a large value and reads it back, both in pipelines, as a client that keeps up.
+    fn stall_kicks(&self) -> u64 {
+        self.streams.context.counters().stall_kicks.get()
+    }
+
+    /// Moves the clock, and serves all who can then be served.
+    fn pass(&mut self, seconds: u64) {
+        self.now += Duration::from_secs(seconds);
+        let mut turns = 0..50;
+        self.serve_until(|_| turns.next().is_none());
+    }
+
+    /// Stores a large value and reads it back, as a client that keeps up.
     fn assert_serves_a_newcomer(&mut self, fill: u8) {
         let mut newcomer = TcpStream::connect(self.address).unwrap();
         let newcomer = thread::spawn(move || {
-            let mut exchange = |request: &[u8], expected: &[u8]| {
-                newcomer.write_all(&request.repeat(8)).unwrap();
-                let mut answer = vec![0; 8 * expected.len()];
+            let header = format!("STORED\r\nVALUE k 0 {VALUE_BYTES}\r\n");
+            let expected = [header.as_bytes(), &vec![fill; VALUE_BYTES], b"\r\nEND\r\n"].concat();
+            for _ in 0..4 {
+                newcomer.write_all(&set(fill)).unwrap();
+                newcomer.write_all(b"get k\r\n").unwrap();
+                let mut answer = vec![0; expected.len()];
                 newcomer.read_exact(&mut answer).unwrap();
-                assert!(answer == expected.repeat(8));
-            };
-            exchange(&set(fill), b"STORED\r\n");
-            let header = format!("VALUE k 0 {VALUE_BYTES}\r\n");
-            let value = [header.as_bytes(), &vec![fill; VALUE_BYTES], b"\r\nEND\r\n"];
-            exchange(b"get k\r\n", &value.concat());
+                assert!(answer == expected);
+            }
         });
         self.serve_until(|_| newcomer.is_finished());
         newcomer.join().unwrap();
     }
 
-    /// Lets a crowd send as much of `stream` as it takes to spend the budget and overdraw it.
-    fn stall(&mut self, stream: &[u8]) -> Vec<(TcpStream, usize)> {
+    /// Lets so many clients send `stream`, until each holds room or waits for it.
+    fn stall(&mut self, clients: usize, stream: &[u8]) -> Vec<TcpStream> {
         let connect = |_| (TcpStream::connect(self.address).unwrap(), 0);
-        let mut crowd: Vec<_> = (0..CROWD).map(connect).collect();
+        let mut crowd: Vec<_> = (0..clients).map(connect).collect();
         self.serve_until(|streams| {
             for (socket, sent_bytes) in &mut crowd {
                 socket.set_nonblocking(true).unwrap();
                 *sent_bytes += socket.write(&stream[*sent_bytes..]).unwrap_or(0);
             }
-            !streams.context.budget.has_room() && !streams.waiting.memory.is_empty()
+            let connections = streams
+                .connections
+                .iter()
+                .flat_map(|(_, place)| place.as_deref());
+            let is_stuck = |connection: &&Connection| match connection.input.bytes().len() {
+                _ if connection.write_blocked => true,
+                bytes if connection.waits_for_peer => bytes == stream.len(),
+                bytes => bytes > 0,
+            };
+            connections.filter(is_stuck).count() == clients
         });
-        crowd
+        crowd.into_iter().map(|(socket, _)| socket).collect()
     }
 }
 
@@ -103,31 +122,66 @@ fn set(fill: u8) -> Vec<u8> {
 }
 
 #[test]
-fn clients_that_never_read_do_not_delay_a_large_value() {
+fn clients_that_never_read_delay_nobody_and_are_never_closed() {
     let mut rig = Rig::new();
     rig.assert_serves_a_newcomer(b'a');
-    let _crowd = rig.stall(&b"get k\r\n".repeat(100));
+    let _crowd = rig.stall(CROWD, &b"get k\r\n".repeat(100));
     rig.assert_serves_a_newcomer(b'b');
+    rig.pass(3600);
+    assert_eq!(rig.stall_kicks(), 0);
 }
 
 #[test]
-fn uploads_that_stall_do_not_delay_a_large_value() {
+fn newcomers_pass_uploads_that_have_stalled() {
     let mut rig = Rig::new();
-    let stream = set(b'a').repeat(2);
-    let _in_their_first = rig.stall(&stream[..VALUE_BYTES]);
-    rig.assert_serves_a_newcomer(b'b');
-
-    let mut in_their_second = Vec::new();
-    for _ in 0..10 {
-        let mut socket = TcpStream::connect(rig.address).unwrap();
-        let sent = stream[..VALUE_BYTES + 20_000].to_vec();
-        let client = thread::spawn(move || {
-            socket.write_all(&sent).unwrap();
-            socket.read_exact(&mut [0; 8]).map(|()| socket).unwrap()
-        });
-        rig.serve_until(|_| client.is_finished());
-        in_their_second.push(client.join().unwrap());
+    let _crowd = rig.stall(CROWD, &set(b'a')[..VALUE_BYTES]);
+    rig.pass(1);
+    rig.pass(1);
+    for fill in *b"bcd" {
+        rig.assert_serves_a_newcomer(fill);
     }
-    rig.assert_serves_a_newcomer(b'c');
-    assert!(!rig.streams.context.budget.has_room());
+    assert!(rig.streams.context.room.has_waiters());
+    assert_eq!(rig.stall_kicks(), 0);
+}
+
+#[test]
+fn a_stalled_upload_is_not_closed_while_nobody_waits() {
+    let mut rig = Rig::new();
+    let _few = rig.stall(3, &set(b'a')[..VALUE_BYTES]);
+    rig.pass(3600);
+    rig.assert_serves_a_newcomer(b'b');
+    assert_eq!(rig.stall_kicks(), 0);
+}
+
+#[test]
+fn uploads_that_trickle_while_others_wait_are_closed_after_half_a_minute() {
+    let mut rig = Rig::new();
+    let mut crowd = rig.stall(CROWD, &set(b'a')[..40_000]);
+    let mut trickle = |rig: &mut Rig, seconds| {
+        crowd.iter_mut().for_each(|socket| _ = socket.write(b"a"));
+        rig.pass(seconds);
+    };
+    trickle(&mut rig, 20);
+    trickle(&mut rig, 9);
+    assert_eq!(rig.stall_kicks(), 0);
+
+    // Those who waited for the server have their own half minute.
+    trickle(&mut rig, 1);
+    let kicks = rig.stall_kicks();
+    assert!((16..20).contains(&kicks), "{kicks}");
+    trickle(&mut rig, 10);
+    assert_eq!(rig.stall_kicks(), kicks);
+}
+
+#[test]
+fn slow_steady_uploads_are_not_taken_for_stalled() {
+    let mut rig = Rig::new();
+    let mut crowd = rig.stall(CROWD, &set(b'a')[..40_000]);
+    for _ in 0..5 {
+        (crowd.iter_mut()).for_each(|socket| _ = socket.write(&[b'a'; 40_000]));
+        rig.pass(0);
+        rig.pass(20);
+    }
+    assert!(rig.streams.context.room.has_waiters());
+    assert_eq!(rig.stall_kicks(), 0);
 }

@@ -1,13 +1,15 @@
-//! Closes connections that are idle, or that sit on large buffers while others need the memory.
+//! Closes connections that are idle, or that sit on room while others wait for it.
 
 use std::time::{Duration, Instant};
 
+use mica_protocol::LARGE_BYTES;
+
 use super::Streams;
 use super::connection::{Connection, Link};
-use crate::connection::{CloseReason, LARGE_BYTES, Pause};
+use crate::connection::CloseReason;
 
-/// While memory is short, a connection with a large buffer must move `LARGE_BYTES` this often.
-const STALL_LIMIT: Duration = Duration::from_secs(1);
+/// While others wait for room, a connection that holds some must move `LARGE_BYTES` this often.
+const STALL_LIMIT: Duration = Duration::from_secs(30);
 
 /// When a connection last moved any bytes, and when it last had moved enough of them.
 #[derive(Debug)]
@@ -47,7 +49,7 @@ impl Streams {
     pub(super) fn close_idle(&mut self, limit: Duration, now: Instant) {
         let idle = self.take_where(|connection| {
             now - connection.activity.active_at > limit
-                && connection.waits_for_peer()
+                && connection.waits_for_peer
                 && !connection.session.is_watching()
                 && !connection.session.owes_replies()
         });
@@ -59,46 +61,20 @@ impl Streams {
     }
 
     pub(super) fn close_stalled(&mut self, now: Instant) {
-        let is_slow = |connection: &Connection| {
-            connection.session.holds_large_buffers()
-                && now - connection.activity.progress_at >= STALL_LIMIT
-        };
-        let overdrawn_by = self.context.budget.overdrawn_by();
-        let mut flooded = false;
-
-        for mut connection in
-            self.take_where(|connection| is_slow(connection) && connection.waits_for_peer())
-        {
-            // A socket signals only once much of it has drained, so a steady reader has to be tried.
-            let broken = connection.write_blocked && !self.write(&mut connection, now);
-            if broken || (is_slow(&connection) && connection.waits_for_peer()) {
-                flooded |= overdrawn_by == Some(connection.session.id());
-                self.kick(connection);
-            } else {
-                self.waiting.turn.push(connection.session.id());
-                self.park(connection);
-            }
+        let stalled = self.take_where(|connection| {
+            now - connection.activity.progress_at >= STALL_LIMIT
+                && connection.waits_for_peer
+                && connection.session.holds_room()
+        });
+        for connection in stalled {
+            crate::log_limited!(
+                Warn,
+                "closed a connection that stalled on a large transfer for {} s while others waited",
+                STALL_LIMIT.as_secs()
+            );
+            self.context.counters().stall_kicks.increment();
+            self.close(connection);
         }
-
-        // Those who wait with long lines cannot be told from the one that has just stalled, and
-        // letting them stall one after another would keep the budget spent for minutes.
-        if flooded {
-            let waits = |connection: &Connection| {
-                connection.session.pause == Pause::Memory || connection.waits_for_buffer()
-            };
-            for connection in self.take_where(|connection| {
-                is_slow(connection)
-                    && waits(connection)
-                    && connection.input.capacity() > LARGE_BYTES
-            }) {
-                self.kick(connection);
-            }
-        }
-    }
-
-    fn kick(&mut self, connection: Box<Connection>) {
-        self.context.counters().stall_kicks.increment();
-        self.close(connection);
     }
 
     #[expect(clippy::vec_box, reason = "clients move between owners in their boxes")]

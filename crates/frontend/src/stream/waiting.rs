@@ -8,9 +8,8 @@ use std::collections::VecDeque;
 pub struct Waiting {
     pub turn: Queue,
     pub backend: Queue,
-    pub memory: Queue,
-    /// Those of them that need no more than a pass.
-    pub pass: Queue,
+    /// Those that are writing ahead, and want the kernel's whole send buffer.
+    pub kernel_buffer: Queue,
     /// Those that `watch`, or deliver their last bytes, and so are given a turn now and then.
     pub events: Queue,
 }
@@ -19,7 +18,6 @@ pub struct Waiting {
 pub struct Queue {
     ids: VecDeque<usize>,
     present: Vec<bool>,
-    from_back: bool,
 }
 
 impl Queue {
@@ -29,10 +27,6 @@ impl Queue {
 
     pub fn is_empty(&self) -> bool {
         self.ids.is_empty()
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = usize> {
-        self.ids.iter().copied()
     }
 
     #[inline]
@@ -48,16 +42,5 @@ impl Queue {
     #[inline]
     pub fn pop(&mut self) -> Option<usize> {
         self.ids.pop_front().inspect(|&id| self.present[id] = false)
-    }
-
-    /// Takes the oldest and the newest by turns: nobody starves, and a newcomer does not wait
-    /// behind a crowd that has stalled.
-    pub fn pop_either_end(&mut self) -> Option<usize> {
-        self.from_back = !self.from_back;
-        if self.from_back {
-            self.ids.pop_back().inspect(|&id| self.present[id] = false)
-        } else {
-            self.pop()
-        }
     }
 }

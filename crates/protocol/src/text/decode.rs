@@ -13,7 +13,7 @@ pub const MAX_LINE_BYTES: usize = 2 << 10;
 
 /// The longest line of a retrieval. It is buffered whole, because its sender may not read until
 /// it has written all of it.
-pub const MAX_GET_LINE_BYTES: usize = 16 << 20;
+pub const MAX_GET_LINE_BYTES: usize = 32 << 20;
 
 /// A complete line at the front of the input.
 #[derive(Clone, Copy, Debug)]
