@@ -27,8 +27,8 @@ spec:
           image: mica
           args: [mica-proxy, -l, "*", -t, "2", -c, "4096", --server-file, /etc/mica/pool/servers, --metrics, "0.0.0.0:9150"]
           resources:
-            requests: {cpu: "1", memory: 256Mi}
-            limits: {memory: 256Mi}
+            requests: {cpu: "1", memory: 1Gi}
+            limits: {memory: 1Gi}
           # The Service goes on sending clients here for a moment after the pod is told to stop.
           lifecycle:
             preStop:

@@ -31,8 +31,8 @@ spec:
           args: [micad, -l, "*", -m, "1024", -t, "2", -c, "4096", --native-port, "11211", --metrics, "0.0.0.0:9150"]
           # Above -m, leave room for the program and for connections' buffers.
           resources:
-            requests: {cpu: "2", memory: 1280Mi}
-            limits: {memory: 1280Mi}
+            requests: {cpu: "2", memory: 1920Mi}
+            limits: {memory: 1920Mi}
           ports:
             - {name: memcache, containerPort: 11211}
             - {name: metrics, containerPort: 9150}
