@@ -60,6 +60,8 @@ struct Shared<T> {
     /// For the sweeps that can wait, and for the urgent ones.
     next_sweep_steps: [Option<Instant>; 2],
     health_changes: u64,
+    /// As the last poll found them.
+    nodes_down: u32,
 }
 
 struct Failure<T> {
@@ -93,6 +95,7 @@ impl<T> Router<T> {
                 failed: Vec::new(),
                 next_sweep_steps: [None; 2],
                 health_changes: 0,
+                nodes_down: 0,
             },
             deadline: None,
             next_rest: None,
@@ -269,15 +272,17 @@ impl<T> Router<T> {
             .max(MIN_WINDOW)
             .min(room.max(1));
         let mut deadline: Option<Instant> = None;
+        let mut nodes_down = 0;
         self.nodes.retain(|_, node| {
             let stays = node.is_member || node.busy;
             if stays {
                 let due = node.poll(now, window, shared, outbox);
                 deadline = Some(deadline.map_or(due, |deadline| deadline.min(due)));
+                nodes_down += u32::from(node.health == Health::Down);
             }
             stays
         });
-        self.deadline = deadline;
+        (self.deadline, shared.nodes_down) = (deadline, nodes_down);
         for Failure {
             ticket,
             status,

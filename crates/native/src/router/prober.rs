@@ -18,8 +18,10 @@ pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(400);
 /// How often a node that is down is probed. It is then used within a second of its return.
 pub const DOWN_INTERVAL: Duration = Duration::from_millis(600);
 
-/// The same if it holds old values, which other processes can read until they are deleted.
-const STALE_INTERVAL: Duration = Duration::from_millis(200);
+/// The same if it holds old values, which other processes can read until they are deleted. It is
+/// the least for each node that is down, up to the most, since probes of dead hosts fill the socket.
+const MIN_STALE_INTERVAL: Duration = Duration::from_millis(20);
+const MAX_STALE_INTERVAL: Duration = Duration::from_millis(200);
 
 /// How long what was last learnt of a node, good or bad, is acted on, besides its time on the way.
 const FRESH_FOR: Duration = Duration::from_millis(900);
@@ -66,14 +68,15 @@ impl Prober {
     }
 
     /// When the next probe is due. `busy` says that requests are waiting on the node, and
-    /// `stale` that it holds old values.
+    /// `stale` that it holds old values. `nodes_down` counts for the whole pool.
     #[inline]
-    pub fn deadline(&self, busy: bool, stale: bool) -> Instant {
+    pub fn deadline(&self, busy: bool, stale: bool, nodes_down: u32) -> Instant {
         let Some(last_probe) = self.last_probe.filter(|_| !self.urgent) else {
             return self.started;
         };
         if self.unanswered > self.max_unanswered {
-            return last_probe + if stale { STALE_INTERVAL } else { DOWN_INTERVAL };
+            let shared = (MIN_STALE_INTERVAL * nodes_down.max(1)).min(MAX_STALE_INTERVAL);
+            return last_probe + if stale { shared } else { DOWN_INTERVAL };
         }
         let quiet = if busy {
             PROBE_INTERVAL

@@ -18,8 +18,8 @@ use crate::wire;
 
 impl<T> Node<T> {
     #[inline]
-    pub(super) fn next_probe(&self) -> Instant {
-        let directory = self.next_directory_probe();
+    pub(super) fn next_probe(&self, shared: &Shared<T>) -> Instant {
+        let directory = self.next_directory_probe(shared);
         let cores = self.core_prober.as_ref().map(CoreProber::deadline);
         cores.map_or(directory, |cores| cores.min(directory))
     }
@@ -28,7 +28,7 @@ impl<T> Node<T> {
         let silent = (self.core_prober.as_mut())
             .map(|core_prober| core_prober.probe(now, self.address, self.tag, outbox))
             .unwrap_or_default();
-        let is_due = now >= self.next_directory_probe();
+        let is_due = now >= self.next_directory_probe(shared);
         if (is_due && self.prober.has_given_up())
             || !(silent.is_empty() || self.prober.is_answered())
         {
@@ -149,8 +149,9 @@ impl<T> Node<T> {
     }
 
     #[inline]
-    fn next_directory_probe(&self) -> Instant {
-        self.prober.deadline(self.busy, self.stale.any())
+    fn next_directory_probe(&self, shared: &Shared<T>) -> Instant {
+        self.prober
+            .deadline(self.busy, self.stale.any(), shared.nodes_down)
     }
 
     fn describe_silence(&self, silent: &[u16]) -> String {

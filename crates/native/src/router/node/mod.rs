@@ -216,7 +216,7 @@ impl<T> Node<T> {
         shared: &mut Shared<T>,
         outbox: &mut Outbox,
     ) -> Instant {
-        if now >= self.next_probe() {
+        if now >= self.next_probe(shared) {
             if !Member::is_resolved(self.address) {
                 return now + Duration::from_secs(3600);
             }
@@ -229,7 +229,7 @@ impl<T> Node<T> {
             .busy
             .then(|| self.transmit(now, window, shared, outbox));
         let timers = [repair.flatten(), timer.flatten()].into_iter().flatten();
-        timers.fold(self.next_probe(), Instant::min)
+        timers.fold(self.next_probe(shared), Instant::min)
     }
 
     /// How many requests are unanswered, and their bytes.

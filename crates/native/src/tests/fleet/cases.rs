@@ -388,3 +388,17 @@ fn a_node_whose_keys_are_asked_for_is_swept_before_those_that_only_gave_some_up(
         fleet.run_for(SECOND / 1000);
     }
 }
+
+#[test]
+fn a_node_that_missed_writes_is_used_within_25_ms_of_its_return() {
+    for milliseconds in (0..200).step_by(23) {
+        let mut fleet = fleet(1, OnReturn::Replay, ROOMY);
+        fleet.cut_off.push(node_address(0).ip());
+        all(&mut fleet, 0, Kind::Delete, [0]);
+        fleet.run_for(2 * SECOND + Duration::from_millis(milliseconds));
+        fleet.restore(0, 0, 2);
+        fleet.cut_off.clear();
+        fleet.run_for(Duration::from_millis(25));
+        assert_eq!(all(&mut fleet, 1, Kind::Get, 0..2), [1]);
+    }
+}
