@@ -115,9 +115,10 @@ fn an_item_that_cannot_be_copied_is_counted_and_the_next_is_copied() {
 
 #[test]
 fn a_source_that_cannot_be_used_is_named_with_the_cause() {
-    warm(&["CLIENT_ERROR unauthenticated\r\n"], 5, "without a login");
     let (_server, target) = start(&[]);
     let from = |source: &str| format!("--server {target} warm --from {source}");
+    let locked = scripted(&["CLIENT_ERROR unauthenticated\r\n"]).to_string();
+    assert_fails(&from(&locked), 5, "without a login");
     assert_fails(&from("127.0.0.1"), 2, "not HOST:PORT");
     assert_fails(&from("127.0.0.1 --rate 0"), 2, "--rate");
     // A port that is taken, and on which nothing listens.

@@ -1,7 +1,7 @@
 //! `mica warm`: copies a running memcached or micad into a pool, and never replaces an item there.
 //!
-//! It lists all keys first, as fast as they come, since memcached holds locks while it waits for a
-//! dump's reader. Only the values are read at the user's pace.
+//! One thread lists the keys as fast as they come, since memcached holds locks while it waits for a
+//! dump's reader. The values follow at the pace of the user and the target.
 
 mod key_file;
 mod source;
@@ -10,12 +10,12 @@ mod target;
 
 use std::io::{self, Write};
 use std::num::NonZeroU32;
-use std::thread::sleep;
+use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use super::{Common, Failure};
 use crate::bench::Progress;
-use key_file::KeyFile;
+use key_file::{KeyFile, Keys};
 use source::{Listed, Reading, Source};
 use tally::Tally;
 use target::Target;
@@ -55,12 +55,17 @@ pub fn run(common: &Common, args: &Args, out: &mut dyn Write) -> Result<(), Fail
     let client = common.client_with(Some(timeout))?;
     let mut source = Source::connect(&args.from, timeout)?;
     let mut target = Target::new(&client)?;
+    let (key_file, keys) = key_file::create()?;
+    let expected = source.count_items()?;
 
-    let mut keys = KeyFile::new()?;
-    let listing = list(&mut source, &mut keys);
-    let mut tally = Tally::new(keys.len());
-    let copying = copy(args, timeout, keys, &mut target, &mut tally);
+    let (mut tally, mut listed) = (Tally::default(), 0);
+    let (listing, copying) = thread::scope(|scope| {
+        let lister = scope.spawn(|| list(source, key_file, &mut listed));
+        let copying = copy(args, timeout, keys, expected, &mut target, &mut tally);
+        (lister.join().expect("listing does not panic"), copying)
+    });
     let storing = target.finish(&mut tally);
+    tally.listed = listed;
 
     tally.warn();
     let report = tally.report(started.elapsed());
@@ -72,21 +77,14 @@ pub fn run(common: &Common, args: &Args, out: &mut dyn Write) -> Result<(), Fail
     Failure::of_all(failures.into_iter().filter_map(Result::err))
 }
 
-/// After a failure, `keys` has those that came before it.
-fn list(source: &mut Source, keys: &mut KeyFile) -> Result<(), Failure> {
+/// The keys that came before a failure are passed on too.
+fn list(mut source: Source, mut keys: KeyFile, count: &mut u64) -> Result<(), Failure> {
     let deadline = Instant::now() + CRAWLER_PATIENCE;
-    let expected = source.count_items()?;
     let mut has_waited = false;
     loop {
-        let progress = Progress::new("listing", expected);
-        let listed = source.list(|key| {
-            if keys.len() % 1024 == 1023 {
-                progress.advance(1024);
-            }
-            keys.push(key)
-        })?;
-        drop(progress);
-        match listed {
+        let listed = source.list(|key| keys.push(key).map(|()| *count += 1));
+        keys.flush()?;
+        match listed? {
             Listed::All => return Ok(()),
             Listed::Busy if Instant::now() >= deadline => {
                 return Err(source.failure("has kept its crawler busy for ten minutes"));
@@ -103,24 +101,22 @@ fn list(source: &mut Source, keys: &mut KeyFile) -> Result<(), Failure> {
 fn copy(
     args: &Args,
     timeout: Duration,
-    keys: KeyFile,
+    mut keys: Keys,
+    expected: u64,
     target: &mut Target<'_>,
     tally: &mut Tally,
 ) -> Result<(), Failure> {
-    if keys.len() == 0 {
+    let most = (args.rate).map_or(u32::MAX, |rate| rate.get().div_ceil(BATCHES_PER_SECOND));
+    let mut next_batch = || keys.take(most as usize, source::BATCH_BYTES, source::request_bytes);
+    let mut batch = next_batch()?;
+    if batch.is_empty() {
         return Ok(());
     }
-    let progress = Progress::new("copying", keys.len());
-    let mut keys = keys.rewind()?;
-    // The first connection may have been cut in mid-line.
-    let mut source = Source::connect(&args.from, timeout)?;
-    let most = (args.rate).map_or(u32::MAX, |rate| rate.get().div_ceil(BATCHES_PER_SECOND));
+    // Only now, or the source could have closed it as idle while its crawler was busy.
+    let mut source = Source::connect(&args.from, timeout).map_err(Failure::into_other)?;
+    let progress = Progress::new("copying", expected);
     let mut due = Instant::now();
-    loop {
-        let batch = keys.take(most as usize, source::BATCH_BYTES, source::request_bytes)?;
-        if batch.is_empty() {
-            return Ok(());
-        }
+    while !batch.is_empty() {
         if let Some(rate) = args.rate {
             let now = Instant::now();
             sleep(due.saturating_duration_since(now));
@@ -141,7 +137,9 @@ fn copy(
         })?;
         target.send();
         progress.advance(batch.len() as u64);
+        batch = next_batch()?;
     }
+    Ok(())
 }
 
 /// `None` is for ever.

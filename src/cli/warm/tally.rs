@@ -8,7 +8,7 @@ use crate::cli::printable;
 
 #[derive(Default)]
 pub struct Tally {
-    listed: u64,
+    pub listed: u64,
     pub copied: u64,
     /// Of their keys and values.
     pub copied_bytes: u64,
@@ -30,13 +30,6 @@ pub struct Losses {
 }
 
 impl Tally {
-    pub fn new(listed: u64) -> Self {
-        Self {
-            listed,
-            ..Self::default()
-        }
-    }
-
     pub fn warn(&self) {
         for (losses, reason) in [
             (&self.too_large, "larger than the target's -I allows"),
