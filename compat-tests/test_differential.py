@@ -4,8 +4,11 @@ Against memcached 1.6.45 (MEMCACHED=path) the streams hold everything; against a
 what both versions answer alike. DIFFERENTIAL_SEEDS=N runs N seeds of each case in place of one.
 """
 
+import itertools
 import os
+import threading
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -59,3 +62,27 @@ def test_replies_agree_in_every_mode(agree, start, flags):
 @pytest.mark.targets("proxy")
 def test_replies_agree_through_a_pool_of_three(agree, lab):
     agree(lab.proxy([lab.micad("-t", threads, native=True) for threads in (1, 2, 3)]))
+
+
+@pytest.mark.targets("micad", "proxy")
+@pytest.mark.parametrize("mode", ["erew", "crew", "crcw"])
+def test_replies_agree_with_values_on_flash(agree, start, mode, tmp_path):
+    options = f"ext_path={tmp_path / 'flash'}:1g,ext_item_size=0,ext_item_age=0,ext_wbuf_size=1"
+    server = start("--mode", mode, "-o", options)
+    finished = threading.Event()
+
+    def keep_sending_values():
+        # Each change of the age starts a search for idle values at once.
+        for age in itertools.cycle([b"0", b"1"]):
+            assert connection.ask(b"extstore item_age " + age) == b"OK"
+            if finished.wait(0.001):
+                return
+
+    with server.connect() as connection, ThreadPoolExecutor() as pool:
+        sender = pool.submit(keep_sending_values)
+        try:
+            agree(server)
+        finally:
+            finished.set()
+        sender.result()
+        assert connection.stat("get_extstore") > 100

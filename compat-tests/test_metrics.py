@@ -108,7 +108,8 @@ def fleet(tmp_path_factory):
     lab = Lab(tmp_path_factory.mktemp("metrics"))
     try:
         exporters = {"micad": free_address(), "proxy": free_address()}
-        node = lab.micad("--metrics", exporters["micad"], native=True)
+        files = ["-e", lab.directory / "cache", "-o", f"ext_path={lab.directory / 'flash'}:64m"]
+        node = lab.micad("--metrics", exporters["micad"], *files, native=True)
         proxy = lab.proxy([node], "--metrics", exporters["proxy"])
         send_known_load(proxy)
 

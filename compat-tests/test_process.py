@@ -119,7 +119,7 @@ def test_a_flag_that_tunes_nothing_here_gets_a_notice(start, flag):
 
 
 @pytest.mark.targets("micad")
-@pytest.mark.parametrize("flag", ["-o ext_path=disk:1G", "-o proxy_config=routes.lua"])
+@pytest.mark.parametrize("flag", ["-o ext_path=/no/such/disk:1G", "-o proxy_config=routes.lua"])
 def test_a_flag_that_promises_what_we_lack_stops_the_start(flag, tmp_path):
     name = flag.removeprefix("-o ").replace("=", " ").split()[0]
     assert name in run(

@@ -12,6 +12,7 @@ import pytest
 
 from harness import free_ports, program, run, wait_until
 from harness.connection import Connection
+from harness.faults import small_disk, traced
 from harness.servers import LOOPBACK, accepts
 
 pytestmark = pytest.mark.targets("micad")
@@ -53,13 +54,6 @@ def save(lab, path, items, *flags):
 
 def command(port, path, *flags):
     return [program("micad"), "-u", "root", "-l", LOOPBACK, "-p", port, "-t", 2, "-e", path, *flags]
-
-
-def traced(lab, injection, *argv, listens=None):
-    """Runs a program whose system calls are tampered with. It keeps the process id that is returned."""
-    calls = injection.split(":")[0]
-    words = ["-D", "-f", "-qq", "-o", os.devnull, "-e", f"trace={calls}"]
-    return lab.spawn("strace", *words, "-e", f"inject={injection}", *argv, listens=listens)
 
 
 @pytest.mark.parametrize("way", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, b"shutdown"])
@@ -154,13 +148,7 @@ def test_a_disk_that_fails_gives_an_error_and_no_file(lab, path):
 
 
 def test_a_full_disk_keeps_what_it_has_room_for(lab, tmp_path):
-    disk = tmp_path / "disk"
-    disk.mkdir()
-    mount = f"mount -t tmpfs -o size=2m none {disk} && echo mounted && exec sleep 100"
-    holder = lab.spawn("unshare", "--map-root-user", "--mount", "sh", "-c", mount)
-    wait_until(lambda: "mounted" in holder.output(), "the disk is mounted")
-    path = Path(f"/proc/{holder.pid}/root{disk}/cache")
-
+    path = small_disk(lab, tmp_path / "disk", "2m") / "cache"
     save(lab, path, 5000)
     assert "No space left" in lab.processes[-1].output()
     with lab.micad("-e", path).connect() as connection:

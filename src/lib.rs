@@ -12,6 +12,8 @@ pub mod cli;
 #[doc(hidden)]
 pub mod engine;
 #[doc(hidden)]
+pub mod flash;
+#[doc(hidden)]
 pub mod server;
 #[doc(hidden)]
 pub mod snapshot;

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from . import capacity, dpdk, engine, latency, page, stock, tools
+from . import capacity, disk, dpdk, engine, latency, page, stock, tools
 from .rig import Failure, Rig
 
 SECTIONS: dict[str, Callable[[Rig], page.Section]] = {
@@ -24,6 +24,9 @@ SECTIONS: dict[str, Callable[[Rig], page.Section]] = {
     "memory": capacity.memory,
     "traffic": capacity.ordinary_traffic,
     "hit-ratio": capacity.hit_ratio,
+    "restart": disk.restart,
+    "flash": disk.flash,
+    "flash-reads": disk.flash_reads,
     "datasets": engine.datasets,
     "modes": engine.modes,
     "techniques": engine.techniques,

@@ -49,6 +49,10 @@ class Process:
         status = Path(f"/proc/{self.child.pid}/status").read_text()
         return 1024 * sum(map(int, re.findall(r"(?:VmRSS|HugetlbPages):\s*(\d+)", status)))
 
+    def cpu_seconds(self) -> float:
+        process_cpu_clock = (~self.child.pid << 3) | 2  # As clock_getcpuclockid(3) computes it.
+        return time.clock_gettime(process_cpu_clock)
+
     def stop(self) -> None:
         self.child.kill()
         self.child.wait()

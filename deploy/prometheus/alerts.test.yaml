@@ -27,6 +27,13 @@ tests:
       - {series: 'mica_proxy_request_duration_seconds_bucket{instance="good", le="0.001"}', values: 0+100x30}
       - {series: 'mica_proxy_request_duration_seconds_bucket{instance="good", le="+Inf"}', values: 0+100x30}
 
+      - {series: 'mica_flash_io_errors_total{instance="bad"}', values: 3x30}
+      - {series: 'mica_flash_damaged_total{instance="bad"}', values: 3x30}
+      - {series: 'mica_flash_stall_drops_total{instance="bad"}', values: 0+1x30}
+      - {series: 'mica_flash_io_errors_total{instance="good"}', values: 3x30}
+      - {series: 'mica_flash_damaged_total{instance="good"}', values: 3x30}
+      - {series: 'mica_flash_stall_drops_total{instance="good"}', values: 3x30}
+
       - {series: 'mica_dpdk_link_up{instance="bad", port="p"}', values: 0x30}
       - {series: 'mica_dpdk_link_up{instance="good", port="p"}', values: 1x30}
 
@@ -72,6 +79,7 @@ tests:
           - {labels: '{alertname="MicaRequestsFailing", instance="bad"}', value: 1}
           - {labels: '{alertname="MicaWritesInDoubt", instance="bad"}', value: 1}
           - {labels: '{alertname="MicaSlowRequests", instance="bad"}', value: 1}
+          - {labels: '{alertname="MicaFlashFailing", instance="bad"}', value: 1}
           - {labels: '{alertname="MicaLinkDown", instance="bad"}', value: 1}
           - {labels: '{alertname="MicaRefusingConnections", instance="bad"}', value: 1}
           - {labels: '{alertname="MicaRefusingWrites", instance="bad"}', value: 1}

@@ -101,3 +101,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} resends {{ $value | humanizePercentage }} of its datagrams to {{ $labels.node }}."
+
+      - alert: MicaFlashFailing
+        expr: >-
+          rate(mica_flash_io_errors_total[5m]) + rate(mica_flash_damaged_total[5m]) + rate(mica_flash_stall_drops_total[5m]) > 0
+          and on (job, instance) mica_build_info{program="micad"}
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The flash disk of {{ $labels.instance }} fails, is full or stalls, so values are lost. Its log says which."

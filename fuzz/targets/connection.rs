@@ -7,9 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use mica::engine::{Config, Core};
-use mica_frontend::connection::{
-    Backend, Batcher, Context, Pause, Policy, Session, Ticket, Turn,
-};
+use mica_frontend::connection::{Backend, Batcher, Context, Pause, Policy, Session, Ticket, Turn};
 use mica_frontend::logins::{self, Logins};
 use mica_frontend::process::Account;
 use mica_fuzz::{Choices, MAX_ITEM_BYTES};

@@ -13,25 +13,19 @@ use mica::snapshot::load::Reader;
 use mica::snapshot::moment::Moment;
 use mica_protocol::{Command, Executor, Request};
 
-const QUEUES: [Queue; 4] = [
-    Queue::Probation,
-    Queue::Written,
-    Queue::Main,
-    Queue::Retained,
-];
-
 libfuzzer_sys::fuzz_target!(
     |input: (bool, u32, Option<u32>, u16, u8, Vec<(u8, u64, &[u8])>)| {
         let (store, elapsed_seconds, flush_in_seconds, damage_offset, damage, frames) = input;
         let legacy = Legacy {
             highest_cas: elapsed_seconds.into(),
             flush_in_seconds,
+            flash: None,
         };
         let moment = Moment::default();
         let (mut file, seed) = Header { moment, legacy }.encode();
         let mut items = Vec::new();
         for &(queue, age_bytes, payload) in &frames {
-            let queue = QUEUES[usize::from(queue) % QUEUES.len()];
+            let queue = Queue::ALL[usize::from(queue) % Queue::ALL.len()];
             let count = format::items(payload).count() as u32;
             file.extend(FrameHeader::encode(
                 seed,
@@ -68,7 +62,11 @@ libfuzzer_sys::fuzz_target!(
             Restoring::begin(vec![&mut core], Now::default(), legacy, elapsed_seconds);
         assert_eq!(reader.restore(&mut restoring, |_| ()).is_err(), is_damaged);
         let restored = restoring.finish();
-        let counted = restored.items + restored.expired + restored.too_large + restored.evicted;
+        let counted = restored.items
+            + restored.expired
+            + restored.too_large
+            + restored.evicted
+            + restored.orphaned;
         assert!(is_damaged || counted == trailer.items);
 
         for key in items.iter().map(|saved| saved.key) {

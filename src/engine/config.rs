@@ -22,6 +22,8 @@ pub struct Config {
     pub eviction: Eviction,
     /// Answer out-of-memory instead of evicting.
     pub store: bool,
+    /// Values go to a flash tier instead of being evicted.
+    pub has_flash: bool,
     /// Without it every CAS reads zero.
     pub cas: bool,
     /// Count the items of each size.
@@ -44,6 +46,7 @@ impl Default for Config {
             index: IndexKind::default(),
             eviction: Eviction::default(),
             store: false,
+            has_flash: false,
             cas: true,
             track_sizes: false,
             reserved_huge_pages: false,
@@ -89,15 +92,6 @@ impl Eviction {
     pub(super) fn moves_on_read(self) -> bool {
         matches!(self, Self::Lru | Self::ApproxLru)
     }
-
-    /// The queues that the policy puts items in.
-    pub(super) fn queues(self) -> &'static [Queue] {
-        match self {
-            Self::Adaptive => &Queue::ALL,
-            Self::S3Fifo => &[Queue::Probation, Queue::Main],
-            _ => &[Queue::Main],
-        }
-    }
 }
 
 macro_rules! display_as_flag_value {
@@ -123,6 +117,8 @@ pub enum ConfigError {
     ItemSize,
     #[error("-M promises to keep every item, but --index lossy drops some: use chained or cuckoo")]
     LossyStore,
+    #[error("-M promises to keep every item, but -o ext_path drops the oldest: choose one")]
+    FlashStore,
     #[error("-M never evicts, so --eviction {0} would do nothing")]
     EvictingStore(Eviction),
     #[error(
@@ -167,6 +163,8 @@ impl Config {
             Err(ConfigError::ItemSize)
         } else if self.store && self.index == IndexKind::Lossy {
             Err(ConfigError::LossyStore)
+        } else if self.store && self.has_flash {
+            Err(ConfigError::FlashStore)
         } else if self.store && !matches!(self.eviction, Eviction::Adaptive | Eviction::S3Fifo) {
             Err(ConfigError::EvictingStore(self.eviction))
         } else if self.mode == Mode::Crew && self.eviction.moves_on_read() {
@@ -186,6 +184,16 @@ impl Config {
         match self.store {
             true => Eviction::Fifo,
             false => self.eviction,
+        }
+    }
+
+    /// The queues that the policy puts items in.
+    pub(super) fn queues(&self) -> &'static [Queue] {
+        match self.policy() {
+            _ if self.has_flash => &Queue::ALL,
+            Eviction::Adaptive => &Queue::ALL[..Queue::Flash as usize],
+            Eviction::S3Fifo => &[Queue::Probation, Queue::Main],
+            _ => &[Queue::Main],
         }
     }
 
@@ -233,7 +241,7 @@ impl Config {
     /// The address space of the logs' block tables, of which little is ever resident.
     fn log_table_bytes(&self, partitions: usize) -> usize {
         let blocks = self.queue_capacity_bytes(partitions) / self.block_bytes_for(partitions);
-        let logs = partitions * self.policy().queues().len() * 2;
+        let logs = partitions * self.queues().len() * 2;
         logs * blocks.next_power_of_two() * size_of::<u32>()
     }
 

@@ -1,6 +1,7 @@
 //! The queues in which items wait for eviction, oldest first.
 
-/// Every partition has one of each. A policy uses some, and items move only down this list.
+/// Every partition has one of each. A policy uses some, and items move only down this list,
+/// unless they come back from flash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Queue {
     /// Items that a client can make again, and has yet to ask for.
@@ -11,10 +12,18 @@ pub enum Queue {
     Main,
     /// Items that would have been evicted, but that cost little to keep.
     Retained,
+    /// The stubs of items whose values are on flash.
+    Flash,
 }
 
 pub const QUEUES: usize = Queue::ALL.len();
 
 impl Queue {
-    pub const ALL: [Self; 4] = [Self::Probation, Self::Written, Self::Main, Self::Retained];
+    pub const ALL: [Self; 5] = [
+        Self::Probation,
+        Self::Written,
+        Self::Main,
+        Self::Retained,
+        Self::Flash,
+    ];
 }

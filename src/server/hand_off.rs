@@ -2,15 +2,20 @@
 //!
 //! Requests travel in parcels, so one ring operation and at most one wake-up serve many. A parcel
 //! returns to its sender with the replies in it and is used again, so nothing is allocated.
+//!
+//! A request that must wait for the disk is parked with the owner, and so are those for its key
+//! behind it. The parcel returns without them, and their replies follow.
 
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
-use crossbeam_queue::ArrayQueue;
+use crossbeam_queue::{ArrayQueue, SegQueue};
 use mica_frontend::connection::Ticket;
 use mica_frontend::stream::Doorbell;
 use mica_native::packet;
-use mica_protocol::{Executor, Reply, Request, pipeline};
+use mica_protocol::{Command, Executor, KeyHash, Reply, Request, Status, pipeline};
 
 /// One can be filled while the other is worked on.
 const PARCELS_PER_OWNER: usize = 2;
@@ -26,11 +31,16 @@ pub struct HandOff {
     lanes: Vec<Lane>,
     /// The owners whose open parcels hold requests.
     loaded: Vec<usize>,
+    parking: Parking,
 }
 
 #[derive(Debug)]
 struct Inbox {
     ring: ArrayQueue<Parcel>,
+    /// The replies to requests that were parked. The core's tickets bound them.
+    late: SegQueue<(Ticket, Vec<u8>)>,
+    /// The size of the requests that are parked with this core.
+    parked_bytes: AtomicUsize,
     doorbell: Arc<Doorbell>,
 }
 
@@ -48,8 +58,24 @@ struct Parcel {
     owner: usize,
     tickets: Vec<Ticket>,
     requests: Vec<u8>,
-    /// Empty on the way out.
     replies: Vec<u8>,
+    has_run: bool,
+}
+
+/// Other cores' requests that wait for the disk, oldest first.
+#[derive(Debug, Default)]
+struct Parking {
+    requests: Vec<Parked>,
+    /// Their senders and keyhashes.
+    keys: HashSet<(usize, u64)>,
+    bytes: usize,
+}
+
+#[derive(Debug)]
+struct Parked {
+    sender: usize,
+    ticket: Ticket,
+    packet: Vec<u8>,
 }
 
 impl HandOff {
@@ -59,6 +85,8 @@ impl HandOff {
         // Room for every parcel that can be on its way to a core, or back to it.
         let inbox = |doorbell| Inbox {
             ring: ArrayQueue::new(2 * PARCELS_PER_OWNER * cores),
+            late: SegQueue::new(),
+            parked_bytes: 0.into(),
             doorbell,
         };
         let inboxes: Arc<[Inbox]> = doorbells.iter().cloned().map(inbox).collect();
@@ -68,6 +96,7 @@ impl HandOff {
             inboxes: Arc::clone(&inboxes),
             lanes: (0..cores).map(|_| Lane::default()).collect(),
             loaded: Vec::new(),
+            parking: Parking::default(),
         };
         (0..cores).map(end).collect()
     }
@@ -81,7 +110,9 @@ impl HandOff {
         ticket: Ticket,
     ) -> bool {
         let parcel = &mut self.lanes[owner].open;
-        if parcel.requests.len() >= PARCEL_BYTES {
+        let is_held = matches!(request.command, Command::Store(_))
+            && self.inboxes[owner].parked_bytes.load(Relaxed) >= PARCEL_BYTES;
+        if is_held || parcel.requests.len() >= PARCEL_BYTES {
             return false;
         }
         if parcel.tickets.is_empty() {
@@ -116,27 +147,49 @@ impl HandOff {
         executor: &mut impl Executor,
         mut complete: impl FnMut(Ticket, &Reply<'_>),
     ) {
-        let ring = &self.inboxes[self.core].ring;
+        let Inbox { ring, late, .. } = &self.inboxes[self.core];
+        while !late.is_empty()
+            && let Some((ticket, reply)) = late.pop()
+        {
+            complete(ticket, &decode_reply(&reply));
+        }
         for _ in 0..ring.len() {
             let Some(mut parcel) = ring.pop() else { return };
 
-            if parcel.replies.is_empty() {
-                parcel.run(executor);
+            if !parcel.has_run {
+                parcel.run(executor, &mut self.parking);
+                self.parking.publish(&self.inboxes[self.core]);
                 self.inboxes[parcel.sender].deliver(parcel);
                 continue;
             }
 
             for (&ticket, reply) in parcel.tickets.iter().zip(packets(&parcel.replies)) {
-                complete(
-                    ticket,
-                    &packet::decode_reply(reply).expect("a core wrote this reply"),
-                );
+                complete(ticket, &decode_reply(reply));
             }
             parcel.clear();
             let lane = &mut self.lanes[parcel.owner];
             lane.away -= 1;
             lane.spare.push(parcel);
         }
+    }
+
+    /// Runs the parked requests again.
+    pub fn resume(&mut self, executor: &mut impl Executor) {
+        for parked in std::mem::take(&mut self.parking).requests {
+            let (request, mut reply) = (decode_request(&parked.packet), Vec::new());
+            let hash = request.0.hash;
+            if self
+                .parking
+                .run(executor, parked.sender, &request, &mut reply)
+            {
+                let inbox = &self.inboxes[parked.sender];
+                inbox.late.push((parked.ticket, reply));
+                inbox.doorbell.ring();
+            } else {
+                self.parking.add(parked, hash);
+            }
+        }
+        self.parking.publish(&self.inboxes[self.core]);
     }
 }
 
@@ -150,28 +203,81 @@ impl Inbox {
     }
 }
 
+impl Parking {
+    /// Returns false, having done nothing, if the request must be parked.
+    #[inline]
+    fn run(
+        &self,
+        executor: &mut impl Executor,
+        sender: usize,
+        (request, max_value_bytes): &(Request<'_>, usize),
+        replies: &mut Vec<u8>,
+    ) -> bool {
+        let mut has_run = self.keys.is_empty() || !self.keys.contains(&(sender, request.hash.0));
+        if has_run {
+            executor.execute(request, *max_value_bytes, |reply| match reply.status {
+                Status::Busy => has_run = false,
+                _ => packet::encode_reply(reply, replies),
+            });
+        }
+        has_run
+    }
+
+    fn add(&mut self, parked: Parked, hash: KeyHash) {
+        self.keys.insert((parked.sender, hash.0));
+        self.bytes += parked.packet.len();
+        self.requests.push(parked);
+    }
+
+    #[inline]
+    fn publish(&self, inbox: &Inbox) {
+        if inbox.parked_bytes.load(Relaxed) != self.bytes {
+            inbox.parked_bytes.store(self.bytes, Relaxed);
+        }
+    }
+}
+
 impl Parcel {
-    fn run(&mut self, executor: &mut impl Executor) {
-        let decode = |bytes| packet::decode_request(bytes).expect("a core wrote this request");
-        let mut requests = packets(&self.requests).map(decode).peekable();
+    /// Leaves only the tickets of the requests that it could run.
+    fn run(&mut self, executor: &mut impl Executor, parking: &mut Parking) {
+        let mut requests = packets(&self.requests)
+            .map(|bytes| (bytes, decode_request(bytes)))
+            .peekable();
+        let (mut seen, mut kept) = (0, 0);
 
         while requests.peek().is_some() {
             let batch: ArrayVec<_, 64> = requests.by_ref().take(64).collect();
             pipeline(
                 executor,
                 &batch,
-                |(request, _)| Some(request.hash),
-                |executor, (request, max_value_bytes)| {
-                    executor.execute(request, *max_value_bytes, |reply| {
-                        packet::encode_reply(reply, &mut self.replies)
-                    });
+                |(_, (request, _))| Some(request.hash),
+                |executor, (bytes, request)| {
+                    let (sender, ticket) = (self.sender, self.tickets[seen]);
+                    seen += 1;
+                    if parking.run(executor, sender, request, &mut self.replies) {
+                        self.tickets[kept] = ticket;
+                        kept += 1;
+                    } else {
+                        let packet = bytes.to_vec();
+                        parking.add(
+                            Parked {
+                                sender,
+                                ticket,
+                                packet,
+                            },
+                            request.0.hash,
+                        );
+                    }
                 },
             );
         }
+        self.tickets.truncate(kept);
+        self.has_run = true;
     }
 
     fn clear(&mut self) {
         self.tickets.clear();
+        self.has_run = false;
         for bytes in [&mut self.requests, &mut self.replies] {
             bytes.clear();
             bytes.shrink_to(PARCEL_BYTES);
@@ -181,4 +287,14 @@ impl Parcel {
 
 fn packets(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || packet::split(&mut bytes))
+}
+
+#[inline]
+fn decode_request(bytes: &[u8]) -> (Request<'_>, usize) {
+    packet::decode_request(bytes).expect("a core wrote this request")
+}
+
+#[inline]
+fn decode_reply(bytes: &[u8]) -> Reply<'_> {
+    packet::decode_reply(bytes).expect("a core wrote this reply")
 }

@@ -81,7 +81,7 @@ impl Service {
                 shared.prefixes.set_enabled(enabled);
                 self.observed |= enabled;
             }
-            Control::Flush(_) | Control::MemoryLimit(_) | Control::Dump(_) => {
+            Control::Flush(_) | Control::MemoryLimit(_) | Control::Dump(_) | Control::Flash(..) => {
                 return self.engine.execute(request, usize::MAX, answer);
             }
         }
@@ -93,6 +93,10 @@ impl Executor for Service {
     #[inline]
     fn look_ahead(&mut self, hashes: &[KeyHash]) {
         self.engine.look_ahead(hashes);
+    }
+
+    fn prepare(&mut self, request: &Request<'_>) {
+        self.engine.prepare(request);
     }
 
     #[inline]
@@ -107,7 +111,7 @@ impl Executor for Service {
         }
 
         self.engine.execute(request, max_value_bytes, |reply| {
-            if !matches!(reply.status, Status::WrongCore | Status::Deferred) {
+            if reply.status.is_final() {
                 self.counters.load.requests.increment();
                 self.counters.commands.record(&request.command, reply);
                 self.sampler.observe(request, reply);
@@ -129,6 +133,10 @@ impl Executor for Watched<'_> {
         self.0.look_ahead(hashes);
     }
 
+    fn prepare(&mut self, request: &Request<'_>) {
+        self.0.prepare(request);
+    }
+
     #[inline]
     fn execute(
         &mut self,
@@ -140,7 +148,7 @@ impl Executor for Watched<'_> {
         let watchers = watched.then(|| Arc::clone(&self.0.watchers));
         self.0.execute(request, max_value_bytes, |reply| {
             if let Some(watchers) = watchers
-                && !matches!(reply.status, Status::WrongCore | Status::Deferred)
+                && reply.status.is_final()
             {
                 watchers.record(request, reply, None, None);
             }
@@ -159,6 +167,10 @@ impl Executor for Forwarding<'_> {
     #[inline]
     fn look_ahead(&mut self, hashes: &[KeyHash]) {
         self.service.look_ahead(hashes);
+    }
+
+    fn prepare(&mut self, request: &Request<'_>) {
+        self.service.prepare(request);
     }
 
     #[inline]

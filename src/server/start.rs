@@ -22,6 +22,7 @@ use super::service::Service;
 use super::shared::Shared;
 use super::worker::{Shift, Worker};
 use crate::engine::{Core, Engine};
+use crate::flash::{self, Flash};
 use crate::snapshot::Snapshot;
 
 /// A server that has its ports, files and memory, and no threads yet.
@@ -40,6 +41,7 @@ pub struct Server {
     retired: Mutex<mpsc::Receiver<Core>>,
     /// Present once it has been consumed, since only then may it be replaced.
     snapshot: Option<Snapshot>,
+    _flash_threads: Option<flash::Threads>,
     tcp: Vec<SocketAddr>,
     native: Vec<SocketAddr>,
 }
@@ -87,9 +89,10 @@ impl Bound {
             .map(|core| Arc::clone(front.doorbell(core)))
             .collect();
         let hand_offs = HandOff::between(&doorbells);
+        let wake = move |core: usize| doorbells[core].ring();
+        let (flash, flash_threads) = open_flash(&settings, account, wake.clone())?.unzip();
         let (engine, engine_cores) =
-            Engine::new(settings.engine.clone(), move |core| doorbells[core].ring())
-                .map_err(io::Error::other)?;
+            Engine::with_flash(settings.engine.clone(), flash, wake).map_err(io::Error::other)?;
         let natives = native_servers(&settings, &engine, &ports);
 
         let shared = Arc::new(Shared {
@@ -134,6 +137,7 @@ impl Bound {
                 threads: Vec::new(),
                 retired: retired.into(),
                 snapshot: None,
+                _flash_threads: flash_threads,
                 tcp,
                 native: ports.native,
             },
@@ -271,6 +275,21 @@ impl Drop for Server {
             log::error!("{error}");
         }
     }
+}
+
+fn open_flash(
+    settings: &Settings,
+    account: &Account,
+    wake: impl Fn(usize) + Send + Sync + 'static,
+) -> io::Result<Option<(Arc<Flash>, flash::Threads)>> {
+    let (Some(config), engine) = (&settings.flash, &settings.engine) else {
+        return Ok(None);
+    };
+    let flash = account.act_or_root(|| Flash::open(config, engine.max_item_bytes, engine.cores))?;
+    let threads = flash.start(config.reading_threads, wake)?;
+    let mib = flash.gauges().limit_bytes >> 20;
+    log::info!("values that leave the memory go to {mib} MiB of flash");
+    Ok(Some((flash, threads)))
 }
 
 /// Each core's end of the native protocol, if its ports are open.

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::time::Instant;
 
 use mica_base::counter::{self, Reading};
-use mica_protocol::control::{StatsGroup, put_stat};
+use mica_protocol::control::{FlashSetting, StatsGroup, put_stat};
 
 use super::hot_keys;
 use super::shared::Shared;
@@ -16,6 +16,7 @@ impl Shared {
             StatsGroup::General => {
                 self.front.put_general_stats(payload);
                 self.sample().put_general(payload);
+                self.put_flash(payload);
                 if let Some(outcome) = self.restored.get() {
                     put_stat(payload, "restored_items", outcome.restored.items);
                     for (reason, items) in outcome.skipped() {
@@ -84,7 +85,40 @@ impl Shared {
             help: "",
             value,
         }));
+        if let Some(flash) = self.engine.flash() {
+            counts.extend(flash.counters.entries());
+            let of_stubs = [
+                ("extstore_objects_evicted", engine.evicted_stubs),
+                ("extstore_bytes_evicted", engine.evicted_flash_bytes),
+            ];
+            counts.extend(of_stubs.map(|(name, value)| Reading {
+                name,
+                help: "",
+                value,
+            }));
+        }
         counts
+    }
+
+    fn put_flash(&self, payload: &mut Vec<u8>) {
+        let Some(flash) = self.engine.flash() else {
+            return;
+        };
+        let (ring, engine) = (flash.gauges(), self.engine.stats());
+        for (name, value) in [
+            ("extstore_limit_maxbytes", ring.limit_bytes),
+            ("extstore_pages_used", ring.pages_used),
+            ("extstore_pages_free", ring.pages_free),
+            ("extstore_objects_used", engine.stubs),
+            ("extstore_bytes_used", engine.flash_bytes),
+            (
+                "extstore_bytes_fragmented",
+                ring.span_bytes.saturating_sub(engine.flash_bytes),
+            ),
+            ("extstore_io_queue", ring.io_queue),
+        ] {
+            put_stat(payload, name, value);
+        }
     }
 
     fn put_settings(&self, payload: &mut Vec<u8>) {
@@ -102,6 +136,15 @@ impl Shared {
         match &settings.snapshot {
             Some(snapshot) => put("memory_file", &snapshot.path.display()),
             None => put("memory_file", &"(null)"),
+        }
+        if let Some((flash, config)) = self.engine.flash().zip(settings.flash.as_ref()) {
+            put("ext_item_size", &flash.settings.get(FlashSetting::ItemSize));
+            put("ext_item_age", &flash.settings.get(FlashSetting::ItemAge));
+            put(
+                "ext_recache_rate",
+                &flash.settings.get(FlashSetting::RecacheRate),
+            );
+            put("ext_wbuf_size", &config.buffer_bytes);
         }
         put("native_port", &settings.native_port.unwrap_or(0));
         put("mode", &config.mode);

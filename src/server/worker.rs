@@ -126,6 +126,9 @@ impl Worker {
     fn turn(&mut self, now: Instant, outbox: &mut Outbox) -> Option<Duration> {
         self.service.begin_turn(now);
 
+        if self.service.engine.take_news() {
+            self.resume(now, outbox);
+        }
         let more_datagrams = self.serve_datagrams(now, outbox);
         self.send(outbox);
 
@@ -148,6 +151,16 @@ impl Worker {
             self.streams.timeout(now),
         ];
         timeouts.into_iter().flatten().min()
+    }
+
+    /// Runs again what has been waiting for the disk.
+    #[cold]
+    fn resume(&mut self, now: Instant, outbox: &mut Outbox) {
+        if let Some(native) = &mut self.native {
+            native.resume(now, &mut Watched(&mut self.service), outbox);
+        }
+        self.hand_off.resume(&mut self.service);
+        self.streams.resume();
     }
 
     /// Returns whether more may be waiting.

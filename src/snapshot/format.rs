@@ -6,22 +6,24 @@ use mica_protocol::{Item, Value};
 
 use super::moment::Moment;
 use crate::engine::{Legacy, Queue, SavedItem, Standing};
+use crate::flash::Bookmark;
 
 pub const MAGIC: [u8; 8] = *b"MICASNAP";
 pub const VERSION: u32 = 1;
 
-pub const HEADER_BYTES: usize = 60;
+pub const HEADER_BYTES: usize = 76;
 pub const FRAME_HEADER_BYTES: usize = 28;
 pub const TRAILER_BYTES: usize = 28;
 
 const NEVER: u32 = u32::MAX;
 
 /// In the order of their codes.
-const QUEUES: [Queue; 4] = [
+const QUEUES: [Queue; 5] = [
     Queue::Probation,
     Queue::Written,
     Queue::Main,
     Queue::Retained,
+    Queue::Flash,
 ];
 
 const FREQUENCY: u8 = 0b11;
@@ -30,7 +32,7 @@ const STALE: u8 = 1 << 3;
 const LEASED: u8 = 1 << 4;
 
 /// No counter gets this far, and one that started above it could overflow.
-const MAX_CAS: u64 = 1 << 62;
+const MAX_COUNT: u64 = 1 << 62;
 
 /// The header's checksum. Every other starts from it, so no part of an older snapshot can pass.
 #[derive(Clone, Copy, Debug)]
@@ -75,11 +77,16 @@ pub fn version(start: &[u8]) -> Option<u32> {
 impl Header {
     pub fn encode(&self) -> (Vec<u8>, Seed) {
         let Self { moment, legacy } = self;
+        let flash = legacy
+            .flash
+            .map_or([0; 2], |ring| [ring.identity, ring.tail]);
+        let flash = flash.map(u64::to_le_bytes);
         let fields: [&[u8]; _] = [
             &MAGIC,
             &VERSION.to_le_bytes(),
             &legacy.flush_in_seconds.unwrap_or(NEVER).to_le_bytes(),
             &legacy.highest_cas.to_le_bytes(),
+            flash.as_flattened(),
             &moment.boot_id,
             &moment.boot_ms.to_le_bytes(),
             &moment.unix_ms.to_le_bytes(),
@@ -94,7 +101,12 @@ impl Header {
         fields.take(MAGIC.len() + size_of_val(&VERSION))?;
         let legacy = Legacy {
             flush_in_seconds: fields.seconds()?,
-            highest_cas: fields.u64().filter(|&cas| cas <= MAX_CAS)?,
+            highest_cas: fields.u64().filter(|&cas| cas <= MAX_COUNT)?,
+            flash: Some(Bookmark {
+                identity: fields.u64()?,
+                tail: fields.u64().filter(|&tail| tail <= MAX_COUNT)?,
+            })
+            .filter(|ring| ring.identity != 0),
         };
         let moment = Moment {
             boot_id: fields.array()?,

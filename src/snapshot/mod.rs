@@ -52,7 +52,7 @@ pub struct Time {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Outcome {
     pub restored: Restored,
-    /// Those of a file that was too old, or that lay behind damage.
+    /// Those of a file that was too old, behind damage, or in other flash files.
     pub dropped: u64,
     /// Those that the save had no time or no space for.
     pub unsaved: u64,
@@ -91,7 +91,12 @@ impl Snapshot {
         let (cores, time) = stop();
         let cpus = std::thread::available_parallelism().map_or(1, usize::from);
         let threads = cores.len().min(cpus);
-        let saving = Saving::begin(cores, time.now);
+        let flash = cores[0].engine().flash().and_then(|flash| {
+            let warn = |error: &_| warn!("the values on flash are lost: {error}");
+            flash.close().inspect_err(warn).ok()
+        });
+        let mut saving = Saving::begin(cores, time.now);
+        saving.legacy.flash = flash;
 
         let deadline = start + self.config.save_timeout;
         let saved = file
@@ -147,7 +152,13 @@ impl Snapshot {
             expired,
             too_large,
             evicted,
+            orphaned,
         } = restored;
+        if orphaned > 0 {
+            warn!(
+                "dropping {orphaned} items that were on flash: -o ext_path names other files or sizes"
+            );
+        }
         info!(
             "restored {items} items from {path} in {:.1?}; {expired} had expired, \
              {too_large} were larger than -I, and {evicted} did not fit -m",

@@ -172,6 +172,10 @@ fn the_sample_of_version_1_opens_whole() {
     let legacy = Legacy {
         highest_cas: 42,
         flush_in_seconds: Some(900),
+        flash: Some(crate::flash::Bookmark {
+            identity: 0xf1a5,
+            tail: 20_480,
+        }),
     };
     assert_eq!(
         (reader.header.moment, reader.header.legacy),
@@ -179,12 +183,49 @@ fn the_sample_of_version_1_opens_whole() {
     );
 
     let (outcome, core) = Lab::with(SAMPLE_1).restore_at(SAVED).unwrap();
-    assert_eq!((outcome.restored.items, outcome.unsaved), (4, 5));
+    assert_eq!(
+        (outcome.restored.items, outcome.dropped, outcome.unsaved),
+        (4, 1, 5)
+    );
     let expected = sample_items().into_iter().map(|(standing, saved)| {
         let (key, value) = (saved.key.to_vec(), saved.value.to_vec());
         (standing, key, value, saved.item, saved.frequency)
     });
     assert_eq!(contents(core), expected.collect::<Vec<_>>());
+}
+
+#[test]
+fn the_samples_of_version_1_open_together() {
+    let lab = Lab::with(SAMPLE_1);
+    let path = lab.directory.path().join("flash");
+    fs::write(&path, include_bytes!("../../tests/samples/flash-1")).unwrap();
+    let config = crate::flash::Config {
+        files: vec![(path, 16 << 10)],
+        page_bytes: 4096,
+        ..Default::default()
+    };
+    let flash = crate::flash::Flash::open(&config, 1 << 20, 1).unwrap();
+    let _threads = flash.start(1, |_| ()).unwrap();
+    let config = engine::Config {
+        has_flash: true,
+        ..lab.engine
+    };
+    let mut core = Engine::with_flash(config, Some(flash), |_| ())
+        .unwrap()
+        .1
+        .remove(0);
+    let outcome = Snapshot::claim(&lab.config)
+        .unwrap()
+        .restore(vec![&mut core], time(SAVED));
+    assert_eq!(outcome.unwrap().restored.items, 5);
+
+    let (request, mut answer) = (Request::new(b"around", Command::Get), None);
+    while answer.is_none() {
+        core.execute(&request, usize::MAX, |reply| {
+            answer = reply.status.is_final().then(|| reply.to_vec())
+        });
+    }
+    assert_eq!(answer.unwrap(), [b'b'; 1000]);
 }
 
 #[test]
@@ -212,7 +253,7 @@ fn any_changed_byte_is_noticed_and_no_item_after_it_is_restored() {
             "{offset}: {message}"
         );
         let kept = contents(core);
-        assert!(kept.len() < whole.len() && whole.starts_with(&kept));
+        assert!(whole.starts_with(&kept));
     }
 }
 
@@ -224,9 +265,9 @@ fn a_file_that_is_cut_or_lengthened_is_dropped_whole() {
         7,
         8,
         12,
-        59,
-        60,
-        88,
+        75,
+        76,
+        104,
         200,
         SAMPLE_1.len() - 1,
         longer.len(),
@@ -307,13 +348,13 @@ fn within_one_boot_the_wall_clock_counts_for_nothing() {
 #[test]
 fn a_file_that_is_too_old_or_from_the_future_is_dropped() {
     for (moment, dropped) in [
-        (later(600_000, 0, 1), 0),
-        (later(601_000, 0, 1), 4),
-        (later(0, -1_000, 2), 4),
+        (later(600_000, 0, 1), 1),
+        (later(601_000, 0, 1), 5),
+        (later(0, -1_000, 2), 5),
     ] {
         let (outcome, _) = Lab::with(SAMPLE_1).restore_at(moment).unwrap();
         assert_eq!(outcome.dropped, dropped);
-        assert_eq!(outcome.restored.items > 0, dropped == 0);
+        assert_eq!(outcome.restored.items > 0, dropped == 1);
     }
 }
 

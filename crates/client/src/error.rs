@@ -65,7 +65,7 @@ impl Error {
             Status::TooLarge => Self::TooLarge,
             Status::OutOfMemory => Self::OutOfMemory,
             Status::Forbidden => Self::Forbidden,
-            Status::Invalid | Status::Deferred | Status::WrongCore => Self::Rejected,
+            Status::Invalid | Status::Deferred | Status::WrongCore | Status::Busy => Self::Rejected,
             Status::Unknown if writes => Self::UnknownOutcome,
             Status::Unknown | Status::Unavailable => Self::Unavailable,
         })

@@ -23,6 +23,11 @@ pub trait Executor {
         max_value_bytes: usize,
         answer: impl FnOnce(&Reply<'_>),
     );
+
+    /// Announces a request that waits behind a [`Busy`](super::Status::Busy) one, so that their
+    /// reads from the disk overlap. Only speed depends on it.
+    #[inline]
+    fn prepare(&mut self, _request: &Request<'_>) {}
 }
 
 /// How many requests a stage takes at a time. Running them covers a trip to memory, and the pages

@@ -60,6 +60,8 @@ pub enum Status {
     Deferred,
     /// Only the partition's owner can run this. Nothing was done.
     WrongCore,
+    /// It must wait for the disk. Nothing was done, and no client is told: its server runs it again.
+    Busy,
     /// The request is not valid: a write whose keyhash is not its key's, or an argument out of range.
     Invalid,
     /// The server's flags forbid this command.
@@ -68,6 +70,14 @@ pub enum Status {
     Unavailable,
     /// The node stopped answering or restarted. The request may or may not have been applied.
     Unknown,
+}
+
+impl Status {
+    /// Whether the request has been dealt with, and is not to be run again.
+    #[inline]
+    pub fn is_final(self) -> bool {
+        !matches!(self, Self::Deferred | Self::WrongCore | Self::Busy)
+    }
 }
 
 /// All that is known of an item besides its key and value.

@@ -16,11 +16,12 @@ pub struct Line {
 }
 
 pub fn lines(summary: &Summary, columns: usize, rows: usize) -> Vec<Line> {
+    let fixed_rows = FIXED_ROWS + usize::from(summary.flash.is_some());
     // Cores leave the keys at least half of the rows.
-    let core_rows = (rows.saturating_sub(FIXED_ROWS) / 2).max(2);
+    let core_rows = (rows.saturating_sub(fixed_rows) / 2).max(2);
     let cores = cores(summary, columns, core_rows);
     // The two rankings share what is left, each under a gap and a heading.
-    let key_rows = (rows.saturating_sub(FIXED_ROWS + cores.len() + 1) / 2).max(1);
+    let key_rows = (rows.saturating_sub(fixed_rows + cores.len() + 1) / 2).max(1);
     let keys = |ranking, unit, show| hot_keys(ranking, unit, show, columns, key_rows);
     let sections = [
         overview(summary, columns),
@@ -55,10 +56,16 @@ fn overview(summary: &Summary, columns: usize) -> Vec<String> {
         let cells = cells.map(|(label, value)| format!(" {label:<11}{value:>11}"));
         cells.join("    ")
     };
-    let share = summary.used_bytes / summary.limit_bytes;
-    let [used, limit] = [summary.used_bytes, summary.limit_bytes].map(|b| HumanBytes(b as u64));
-    let memory = format!("{:>6}  {used} of {limit}", percent(share));
-    vec![
+    let fill = |name: &str, used_bytes: f64, limit_bytes: f64, note: &str| {
+        let share = used_bytes / limit_bytes;
+        let [used, limit] = [used_bytes, limit_bytes].map(|bytes| HumanBytes(bytes as u64));
+        let bar = bar(share, columns.saturating_sub(44 + note.len()));
+        format!(
+            " {name:6} {bar} {:>6}  {used} of {limit}{note}",
+            percent(share)
+        )
+    };
+    let mut lines = vec![
         format!(" mica top: {title}"),
         row([
             ("gets/s", count(summary.gets)),
@@ -70,11 +77,13 @@ fn overview(summary: &Summary, columns: usize) -> Vec<String> {
             ("evictions/s", count(summary.evictions)),
             ("connections", count(summary.connections)),
         ]),
-        format!(
-            " memory {} {memory}",
-            bar(share, columns.saturating_sub(44))
-        ),
-    ]
+        fill("memory", summary.used_bytes, summary.limit_bytes, ""),
+    ];
+    lines.extend(summary.flash.as_ref().map(|flash| {
+        let note = format!(", {} gets/s", count(flash.gets));
+        fill("flash", flash.used_bytes, flash.limit_bytes, &note)
+    }));
+    lines
 }
 
 fn cores(summary: &Summary, columns: usize, rows: usize) -> Vec<String> {

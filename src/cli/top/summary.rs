@@ -32,6 +32,7 @@ pub struct Summary {
     pub connections: f64,
     pub used_bytes: f64,
     pub limit_bytes: f64,
+    pub flash: Option<Flash>,
     pub cores: Vec<Core>,
     pub hot_keys: Ranking,
     pub hot_keys_by_bytes: Ranking,
@@ -39,6 +40,12 @@ pub struct Summary {
 
 /// Keys and their rates, hottest first. `None` if the nodes hide their keys.
 pub type Ranking = Option<Vec<(Vec<u8>, f64)>>;
+
+pub struct Flash {
+    pub used_bytes: f64,
+    pub limit_bytes: f64,
+    pub gets: f64,
+}
 
 pub struct Core {
     pub node: SocketAddr,
@@ -91,6 +98,11 @@ impl Summary {
             connections: levels("curr_connections").sum(),
             used_bytes: levels("bytes").sum(),
             limit_bytes: levels("limit_maxbytes").sum(),
+            flash: levels("extstore_limit_maxbytes").next().map(|_| Flash {
+                used_bytes: levels("extstore_bytes_used").sum(),
+                limit_bytes: levels("extstore_limit_maxbytes").sum(),
+                gets: total_rate("get_extstore"),
+            }),
             cores,
             hot_keys: ranking(&after.hot_keys, Measure::Requests),
             hot_keys_by_bytes: ranking(&after.hot_keys, Measure::Bytes),
@@ -127,6 +139,11 @@ impl Summary {
             "connections": self.connections as u64,
             "used_bytes": self.used_bytes as u64,
             "limit_bytes": self.limit_bytes as u64,
+            "flash": self.flash.as_ref().map(|flash| json!({
+                "used_bytes": flash.used_bytes as u64,
+                "limit_bytes": flash.limit_bytes as u64,
+                "gets_per_second": flash.gets,
+            })),
             "cores": Value::from_iter(self.cores.iter().map(core)),
             "hot_keys": hot_keys(&self.hot_keys, "requests_per_second"),
             "hot_keys_by_bytes": hot_keys(&self.hot_keys_by_bytes, "bytes_per_second"),

@@ -20,6 +20,8 @@ pub struct Workspace {
     /// The memory that the write under way wants freed before it runs again. It may ask once, and
     /// this is zero when that has been done.
     pub wanted_bytes: Option<usize>,
+    /// How many reads have found a value on flash that had been read lately.
+    pub second_hits: u64,
 }
 
 /// A request, and all that it may use.

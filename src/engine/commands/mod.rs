@@ -1,16 +1,18 @@
 //! What each command means. The answers are memcached's.
 
 mod call;
+mod flash;
 mod placement;
 mod shortcuts;
 
 use mica_protocol::{
-    Arithmetic, Delete, Direction, Expiry, Fetch, Item, MAX_KEY_BYTES, Status, Store, StoreMode,
-    item_fits,
+    Arithmetic, Command, Delete, Direction, Expiry, Fetch, Item, MAX_KEY_BYTES, Status, Store,
+    StoreMode, item_fits,
 };
 
 pub use call::{Call, OutOfMemory, Workspace};
 use call::{Outcome, Source};
+pub use flash::prefetch;
 pub use placement::{LONG_VALUE_BYTES, must_note_read, note_use};
 pub use shortcuts::{Hit, get_hinted, set_hinted};
 
@@ -23,8 +25,20 @@ use super::storage::{Location, Marks, Record};
 const MAX_NUMBER_BYTES: u32 = 512 << 10;
 
 impl Call<'_> {
+    #[inline(always)]
+    pub fn run(&mut self, command: &Command<'_>, room_bytes: usize) -> Outcome {
+        match command {
+            Command::Get => self.get(room_bytes),
+            Command::Store(store) => self.store(store),
+            Command::Fetch(fetch) => self.fetch(fetch, room_bytes),
+            Command::Delete(delete) => self.delete(delete),
+            Command::Arithmetic(change) => self.arithmetic(change),
+            Command::Control(_) => unreachable!("a control has no key"),
+        }
+    }
+
     #[inline(never)]
-    pub fn get(&mut self, room_bytes: usize) -> Outcome {
+    fn get(&mut self, room_bytes: usize) -> Outcome {
         let Some(Found {
             mut at, mut record, ..
         }) = self.find(true)
@@ -43,7 +57,7 @@ impl Call<'_> {
     }
 
     #[inline(never)]
-    pub fn fetch(&mut self, fetch: &Fetch, room_bytes: usize) -> Outcome {
+    fn fetch(&mut self, fetch: &Fetch, room_bytes: usize) -> Outcome {
         let Some(mut found) = self.find(true) else {
             if !fetch.peek {
                 self.policy.note_miss(self.hash);
@@ -109,7 +123,7 @@ impl Call<'_> {
     }
 
     #[inline(never)]
-    pub fn store(&mut self, store: &Store<'_>) -> Outcome {
+    fn store(&mut self, store: &Store<'_>) -> Outcome {
         if let Some(refusal) = self.refusal(store.value.len(), store.flags) {
             self.give_up(store);
             return self.refuse(refusal);
@@ -183,7 +197,7 @@ impl Call<'_> {
     }
 
     #[inline(never)]
-    pub fn delete(&mut self, delete: &Delete) -> Outcome {
+    fn delete(&mut self, delete: &Delete) -> Outcome {
         let Some(old) = self.find(false) else {
             return self.refuse(Status::NotFound);
         };
@@ -216,7 +230,7 @@ impl Call<'_> {
     }
 
     #[inline(never)]
-    pub fn arithmetic(&mut self, change: &Arithmetic) -> Outcome {
+    fn arithmetic(&mut self, change: &Arithmetic) -> Outcome {
         let old = self.find(false);
         let (number, mut record) = match (&old, change.vivify) {
             (None, None) => return self.refuse(Status::NotFound),

@@ -11,7 +11,7 @@ use crate::engine::storage::{Destination, Location, Marks, Record, queue_of};
 pub const LONG_VALUE_BYTES: usize = 16 << 10;
 
 /// As in memcached, a plain get does not refresh an access time that is younger than this.
-const ACCESS_TIME_SLACK_SECONDS: u32 = 60;
+pub const ACCESS_TIME_SLACK_SECONDS: u32 = 60;
 
 impl Call<'_> {
     /// Stores the key's new item. One that `may_fill` could be a client's answer to a miss.
@@ -129,7 +129,7 @@ pub fn count_use(policy: Eviction, record: &mut Record, now: u32) {
 #[inline(always)]
 pub fn may_overwrite(partition: &Partition, policy: Eviction, at: Location, old: &Record) -> bool {
     let storage = partition.storage();
-    if storage.value(at, old).may_be_lent() {
+    if at.is_stub() || storage.value(at, old).may_be_lent() {
         return false;
     }
     policy.keeps_overwritten_items()
@@ -150,9 +150,10 @@ fn move_to_tail(
 ) -> Location {
     let (storage, record) = (partition.storage(), partition.storage().record(at));
     let (ahead_words, queue_words) = storage.rank(at);
-    if !policy
-        .kind()
-        .is_endangered(ahead_words + record.words(), queue_words)
+    if at.is_stub()
+        || !policy
+            .kind()
+            .is_endangered(ahead_words + record.words(), queue_words)
     {
         return at;
     }

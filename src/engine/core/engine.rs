@@ -19,6 +19,7 @@ use crate::engine::memory::{BlockPool, Pages};
 use crate::engine::partition::{Partition, PartitionView};
 use crate::engine::policy::Policy;
 use crate::engine::storage::Location;
+use crate::flash::Flash;
 
 /// How many other cores' reads may wait for an owner to count them. More are not counted.
 const MAX_REMOTE_READS: usize = 1024;
@@ -27,6 +28,7 @@ pub struct Engine {
     pub(super) config: Config,
     pub(in crate::engine) pool: Arc<BlockPool>,
     pub(super) policy: Policy,
+    pub(super) flash: Option<Arc<Flash>>,
     pub(in crate::engine) views: Arc<[PartitionView]>,
     /// The number of flushes so far, and above it the [`Deadline`] of a delayed one.
     flushes: AtomicU64,
@@ -60,15 +62,26 @@ impl Engine {
         config: Config,
         wake: impl Fn(usize) + Send + Sync + 'static,
     ) -> Result<(Arc<Self>, Vec<Core>), ConfigError> {
-        Self::with_offset_bits(config, Box::new(wake), index::OFFSET_BITS)
+        Self::with_flash(config, None, wake)
+    }
+
+    /// The same with a flash tier, if the configuration says that it has one.
+    pub fn with_flash(
+        config: Config,
+        flash: Option<Arc<Flash>>,
+        wake: impl Fn(usize) + Send + Sync + 'static,
+    ) -> Result<(Arc<Self>, Vec<Core>), ConfigError> {
+        Self::with_offset_bits(config, flash, Box::new(wake), index::OFFSET_BITS)
     }
 
     pub(in crate::engine) fn with_offset_bits(
         config: Config,
+        flash: Option<Arc<Flash>>,
         wake: Box<dyn Fn(usize) + Send + Sync>,
         offset_bits: u32,
     ) -> Result<(Arc<Self>, Vec<Core>), ConfigError> {
         config.check()?;
+        assert_eq!(config.has_flash, flash.is_some());
         let pool = Arc::new(BlockPool::new(&config).map_err(ConfigError::Reserve)?);
         let partitions: Vec<_> = (0..config.partitions())
             .map(|number| Partition::new(&config, &pool, number, offset_bits))
@@ -84,7 +97,8 @@ impl Engine {
             mailboxes: (0..config.cores).map(mailbox).map(Into::into).collect(),
             flushes: pack(0, Deadline::NEVER).into(),
             long_write_bytes: CachePadded::default(),
-            policy: Policy::new(config.policy(), pool.block_bytes()),
+            policy: Policy::new(&config, pool.block_bytes()),
+            flash,
             pool,
             config,
             wake,
@@ -143,6 +157,10 @@ impl Engine {
         (partition as u32 % self.config.cores as u32) as usize
     }
 
+    pub fn flash(&self) -> Option<&Arc<Flash>> {
+        self.flash.as_ref()
+    }
+
     pub fn pages(&self) -> Pages {
         self.pool.pages()
     }
@@ -151,10 +169,10 @@ impl Engine {
         self.pool.limit_bytes()
     }
 
-    /// Whether large values can be lent.
+    /// Whether every large value can be lent. One that comes from flash cannot.
     #[inline]
     pub fn can_lend(&self) -> bool {
-        !self.config.store && self.pool.can_pin()
+        !self.config.store && !self.config.has_flash && self.pool.can_pin()
     }
 
     /// Changes the limit. A cache that is above it evicts in the background; a store only refuses
@@ -218,7 +236,7 @@ impl Engine {
     }
 
     #[cold]
-    fn alert_all(&self) {
+    pub(super) fn alert_all(&self) {
         (0..self.config.cores).for_each(|core| self.alert(core, usize::MAX));
     }
 

@@ -58,6 +58,10 @@ impl Core {
             self.chores.may_reclaim = self.reclaim_a_little();
         }
         self.trim(now);
+        let flash_due = match self.tier {
+            Some(_) => self.tend_flash(),
+            None => Deadline::NEVER,
+        };
 
         let Chores {
             scan_due,
@@ -67,7 +71,10 @@ impl Core {
         } = self.chores;
         let due = match may_reclaim {
             true => Deadline::PAST,
-            false => scan_due.min(trim_due).min(self.engine.flush_due()),
+            false => scan_due
+                .min(trim_due)
+                .min(self.engine.flush_due())
+                .min(flash_due),
         };
         Some(Duration::from_secs(due.seconds_left(now)?.into()))
     }

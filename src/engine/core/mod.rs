@@ -2,6 +2,7 @@
 
 mod access;
 mod engine;
+mod flash;
 mod maintenance;
 pub(super) mod optimistic;
 mod pacing;
@@ -22,6 +23,7 @@ use access::Access;
 pub(super) use access::Held;
 pub use engine::Engine;
 use engine::RemoteRead;
+use flash::FlashChores;
 use maintenance::Chores;
 use optimistic::{COPY_WORDS, CopyBuffer, OptimisticRead};
 use pacing::Pacer;
@@ -36,6 +38,7 @@ use super::config::Eviction;
 use super::index::{Address, Hint, Secret};
 use super::memory::WORD_BYTES;
 use super::partition::{Churn, PartitionView};
+use super::reclaim::Tier;
 use super::storage::Record;
 
 /// How often an optimistic get is tried before it is left to the partition's holder.
@@ -49,6 +52,8 @@ pub struct Core {
     workspace: Workspace,
     pacer: Pacer,
     chores: Chores,
+    flash_chores: FlashChores,
+    tier: Option<Tier>,
     // The engine's, one pointer nearer.
     views: Arc<[PartitionView]>,
     secret: Secret,
@@ -95,16 +100,28 @@ impl Executor for Core {
             answer.take().expect("one answer")(reply)
         });
     }
+
+    fn prepare(&mut self, request: &Request<'_>) {
+        self.prefetch_value(request);
+    }
 }
 
 impl Core {
     fn new(engine: &Arc<Engine>, number: usize, access: Box<[Access]>) -> Self {
         let config = &engine.config;
+        let tier = (engine.flash.clone()).map(|flash| Tier {
+            flash,
+            core: number,
+        });
+        let mut workspace = Workspace::default();
+        workspace.reclaimer.tier = tier.clone();
         Self {
             engine: Arc::clone(engine),
             number,
             access,
-            workspace: Workspace::default(),
+            workspace,
+            tier,
+            flash_chores: FlashChores::default(),
             pacer: Pacer::default(),
             chores: Chores::default(),
             views: Arc::clone(&engine.views),
@@ -305,13 +322,9 @@ impl Core {
             hint,
             answer,
         };
-        let mut outcome = match command {
-            Command::Get => call.get(room_bytes),
-            Command::Store(store) => call.store(store),
-            Command::Fetch(fetch) => call.fetch(fetch, room_bytes),
-            Command::Delete(delete) => call.delete(delete),
-            Command::Arithmetic(change) => call.arithmetic(change),
-            Command::Control(_) => unreachable!("a control has no key"),
+        let mut outcome = match &self.tier {
+            None => call.run(command, room_bytes),
+            Some(tier) => call.run_with_flash(tier, command, room_bytes),
         };
         if is_last && outcome.is_err() {
             if let Command::Store(store) = command {
@@ -357,6 +370,14 @@ impl Core {
             Control::MemoryLimit(mib) => match self.engine.set_memory_limit((mib as usize) << 20) {
                 Ok(()) => Status::Ok,
                 Err(_) => Status::Invalid,
+            },
+            Control::Flash(setting, value) => match &self.engine.flash {
+                Some(flash) => {
+                    flash.settings.set(setting, value);
+                    self.engine.alert_all();
+                    Status::Ok
+                }
+                None => Status::Invalid,
             },
             Control::Dump(cursor) => match self.dump(cursor) {
                 Some(page) => return answer(&Reply::payload(page)),

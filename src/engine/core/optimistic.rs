@@ -93,10 +93,12 @@ impl PartitionView {
         let skipped = start as usize % WORD_BYTES;
         let end = skipped + record.value_bytes as usize;
         let words = buffer.get_mut(..end.div_ceil(WORD_BYTES));
-        let value = words.filter(|_| wants_value(&record)).map(|words| {
-            log.words.reader(start / WORD_BYTES as u64).fill(words);
-            skipped..end
-        });
+        let value = words
+            .filter(|_| !at.is_stub() && wants_value(&record))
+            .map(|words| {
+                log.words.reader(start / WORD_BYTES as u64).fill(words);
+                skipped..end
+            });
         Some(
             match is_unchanged() && version::is_unretired(&log.gauges.head, at.offset) {
                 true => OptimisticRead::Present(at, record, value),

@@ -177,6 +177,9 @@ impl Core {
         if progress.scanned_bytes > 0 {
             return Some(progress);
         }
+        if (self.tier.as_ref()).is_some_and(|tier| tier.flash.is_behind(tier.core)) {
+            return None;
+        }
         // With no time to move records, or no block to move them to, only evicting frees any.
         let is_past_limit = self.engine.pool.used_bytes() > usage.limit_bytes;
         let queue = self

@@ -15,7 +15,9 @@ use crate::engine::index::{Address, Hint};
 use crate::engine::memory::vector::prefetch;
 use crate::engine::memory::{WORD_BYTES, overdraft_bytes};
 use crate::engine::policy::Write;
+use crate::engine::queue::Queue;
 use crate::engine::storage::{Destination, MAX_IDLE_SECONDS, Marks, Record, TAG_WORDS};
+use crate::flash::Stub;
 
 /// What became of the items that were offered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,6 +28,8 @@ pub struct Restored {
     pub too_large: u64,
     /// There was no room for them.
     pub evicted: u64,
+    /// Their values were in flash files that this engine does not have.
+    pub orphaned: u64,
 }
 
 pub struct Restoring<'a> {
@@ -34,6 +38,8 @@ pub struct Restoring<'a> {
     now: Now,
     elapsed_seconds: u32,
     is_flushed: bool,
+    /// Where the ring ended, if it is the one that the stubs point into.
+    flash_tail: Option<u64>,
     offered: u64,
     outcome: Restored,
 }
@@ -60,7 +66,10 @@ impl<'a> Restoring<'a> {
         if let Some(seconds @ 1..) = flush_in_seconds {
             engine.flush(Some(Deadline::new(Expiry::After(seconds), now)));
         }
+        let resumes =
+            |bookmark: &_| (engine.flash.as_ref()).is_some_and(|flash| flash.resume(*bookmark));
         Self {
+            flash_tail: legacy.flash.filter(resumes).map(|bookmark| bookmark.tail),
             engine,
             cores,
             now,
@@ -74,13 +83,21 @@ impl<'a> Restoring<'a> {
     /// What an item would take in a store.
     pub fn stored_bytes(&self, saved: &SavedItem<'_>) -> u64 {
         let index_bytes = self.engine.config.index.bytes_per_item();
-        (self.record(saved).filter(|_| self.fits(saved))).map_or(0, |record| {
+        (self
+            .record(saved)
+            .filter(|_| self.fits(saved, saved.value.len())))
+        .map_or(0, |record| {
             (record.words() + TAG_WORDS) * WORD_BYTES as u64 + index_bytes
         })
     }
 
     pub fn add<'b>(&mut self, standing: Standing, items: impl Iterator<Item = SavedItem<'b>>) {
         let policy = &self.engine.policy;
+        if standing.queue == Queue::Flash && self.flash_tail.is_none() {
+            let count = items.count() as u64;
+            self.offered += count;
+            return self.outcome.orphaned += count;
+        }
         let to = Destination {
             queue: policy.queue_for_restored(standing.queue),
             joined: policy.now().saturating_sub(standing.age_bytes),
@@ -110,8 +127,14 @@ impl<'a> Restoring<'a> {
             core.workspace.reclaimer.is_restoring = false;
         }
         self.outcome.items = self.engine.stats().items;
-        self.outcome.evicted =
-            self.offered - self.outcome.items - self.outcome.expired - self.outcome.too_large;
+        let Restored {
+            items,
+            expired,
+            too_large,
+            orphaned,
+            ..
+        } = self.outcome;
+        self.outcome.evicted = self.offered - items - expired - too_large - orphaned;
         self.outcome
     }
 
@@ -120,7 +143,14 @@ impl<'a> Restoring<'a> {
         let Some(record) = self.record(saved) else {
             return self.outcome.expired += 1;
         };
-        if !self.fits(saved) {
+        let value_bytes = match to.queue {
+            Queue::Flash => match self.stub(saved) {
+                Some(stub) => stub.value_bytes as usize,
+                None => return,
+            },
+            _ => saved.value.len(),
+        };
+        if !self.fits(saved, value_bytes) {
             return self.outcome.too_large += 1;
         }
         let owner = self.engine.owner(hash.partition(self.engine.partitions()));
@@ -155,15 +185,16 @@ impl<'a> Restoring<'a> {
         })
     }
 
-    fn fits(
-        &self,
-        &SavedItem {
-            key, value, item, ..
-        }: &SavedItem<'_>,
-    ) -> bool {
+    /// What a stub says, if its value is still in the ring.
+    fn stub(&self, saved: &SavedItem<'_>) -> Option<Stub> {
+        let ring = self.engine.flash.as_ref()?.oldest()..self.flash_tail?;
+        Stub::decode(saved.value).filter(|stub| ring.contains(&stub.position))
+    }
+
+    fn fits(&self, &SavedItem { key, item, .. }: &SavedItem<'_>, value_bytes: usize) -> bool {
         let max_item_bytes = self.engine.config.max_item_bytes;
         (1..=MAX_KEY_BYTES).contains(&key.len())
-            && item_fits(key.len(), value.len(), item.flags, max_item_bytes)
+            && item_fits(key.len(), value_bytes, item.flags, max_item_bytes)
     }
 
     /// Lets a store pass its limit by a little more. What just fitted one store can need a few
@@ -184,6 +215,7 @@ impl<'a> Restoring<'a> {
         let pool = &self.engine.pool;
         while pool.used_bytes() > pool.limit_bytes() {
             let used_bytes = pool.used_bytes();
+            (self.engine.flash.iter()).for_each(|flash| _ = flash.catch_up());
             let stepped = self.cores.iter_mut().map(|core| core.reclaim_a_little());
             if stepped.filter(|&stepped| stepped).count() == 0 && pool.used_bytes() >= used_bytes {
                 return;

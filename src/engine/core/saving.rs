@@ -12,9 +12,11 @@ use super::access::Access;
 use super::{Core, Engine};
 use crate::engine::clock::Now;
 use crate::engine::partition::{Drain, Span};
-use crate::engine::queue::Queue;
+use crate::engine::queue::{QUEUES, Queue};
+use crate::flash::Bookmark;
 
-const QUEUES_BY_WORTH: [Queue; 4] = [
+const QUEUES_BY_WORTH: [Queue; QUEUES] = [
+    Queue::Flash,
     Queue::Main,
     Queue::Written,
     Queue::Retained,
@@ -49,6 +51,8 @@ pub struct Legacy {
     pub highest_cas: u64,
     /// When a delayed flush falls due.
     pub flush_in_seconds: Option<u32>,
+    /// The ring that the stubs point into, once it has been closed.
+    pub flash: Option<Bookmark>,
 }
 
 pub struct Saving {
@@ -99,6 +103,7 @@ impl Saving {
             legacy: Legacy {
                 highest_cas,
                 flush_in_seconds: engine.flush_due().seconds_left(now.uptime_seconds),
+                flash: None,
             },
             items: engine.stats().items,
             engine,

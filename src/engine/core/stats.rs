@@ -48,6 +48,12 @@ pub struct Stats {
     pub eviction_age_seconds: u64,
     /// The idle time of the last one.
     pub last_evicted_idle_seconds: u32,
+    /// The items whose values are on flash, and the bytes that they take there.
+    pub stubs: u64,
+    pub flash_bytes: u64,
+    /// The same for those that were removed unexpired. They are not among the evictions.
+    pub evicted_stubs: u64,
+    pub evicted_flash_bytes: u64,
 }
 
 impl Stats {
@@ -70,7 +76,11 @@ impl Engine {
             if self.is_current(view) {
                 stats.items += counters.items.get();
                 stats.bytes += self.item_bytes(view);
+                stats.stubs += counters.stubs.get();
+                stats.flash_bytes += counters.flash_bytes.get();
             }
+            stats.evicted_stubs += counters.evicted_stubs.get();
+            stats.evicted_flash_bytes += counters.evicted_flash_bytes.get();
             stats.total_items += counters.total_items.get();
             stats.evicted_unfetched += counters.evicted_unfetched.get();
             stats.evicted_nonzero += counters.evicted_nonzero.get();

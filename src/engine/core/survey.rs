@@ -61,7 +61,7 @@ impl Survey {
             let items = view.counters.items.get();
             usage.items += items;
             usage.item_bytes += (items * engine.config.index.bytes_per_item()) as usize;
-            for &queue in engine.policy.kind().queues() {
+            for &queue in engine.policy.queues() {
                 let queue_usage = view.storage.usage(queue);
                 let Some(joined) = queue_usage.head_joined else {
                     continue;

@@ -126,7 +126,8 @@ impl Entry {
 
     #[inline(always)]
     pub fn log(self) -> usize {
-        (self.0 >> OFFSET_BITS) as usize % LOGS
+        // A stale reader can take any word for an entry.
+        ((self.0 >> OFFSET_BITS) as usize % 16).min(LOGS - 1)
     }
 
     /// The words between the head of the entry's log and its record.

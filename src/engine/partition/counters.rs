@@ -25,6 +25,12 @@ pub struct Counters {
     pub reclaimed: Counter,
     pub expired_unfetched: Counter,
     pub eviction_ages: [Counter; AGE_CLASSES],
+    /// The items whose values are on flash, and the bytes that they take there.
+    pub stubs: Counter,
+    pub flash_bytes: Counter,
+    /// The same for those that left unasked and unexpired.
+    pub evicted_stubs: Counter,
+    pub evicted_flash_bytes: Counter,
 }
 
 impl Counters {

@@ -84,8 +84,8 @@ impl Partition {
                     break;
                 }
                 let mut buffer = KeyBuffer::default();
-                let key = record.key(self.storage.space(at).view(), at.offset, &mut buffer);
-                DumpPage::put_entry(entries, key, &record.describe(self.now));
+                let key = self.key(at, &record, &mut buffer);
+                DumpPage::put_entry(entries, key, &self.describe(at, &record));
             }
             at.offset = next;
         }

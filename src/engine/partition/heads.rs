@@ -12,6 +12,7 @@ impl Partition {
     #[inline]
     pub fn drop_at_head(&mut self, reports: &mut EvictionReports, at: Location, record: &Record) {
         self.count_departure(reports, at, record);
+        self.count_stub_out(at, record);
         self.storage.abandon(at, record.words());
         self.counters.count_out(record);
     }

@@ -10,6 +10,7 @@ mod expiry;
 mod heads;
 mod reports;
 mod sizes;
+mod stubs;
 mod writes;
 
 use std::io;
@@ -39,6 +40,8 @@ pub struct Partition {
     counters: Arc<Counters>,
     notices: Arc<CachePadded<Notices>>,
     churn: Churn,
+    /// How far the search for idle items has come.
+    idle_search: Location,
     now: u32,
     epoch: u32,
     max_item_bytes: usize,
@@ -98,6 +101,7 @@ impl Partition {
             counters: Arc::new(Counters::new(config)),
             notices: Arc::default(),
             churn: Churn::default(),
+            idle_search: Location::default(),
             now: 0,
             epoch: 0,
             max_item_bytes: config.max_item_bytes,
@@ -135,6 +139,9 @@ impl Partition {
         self.index.clear(|| self.storage.clear());
         self.expiry = ExpiryScan::default();
         self.counters.items.set(0);
+        self.counters.stubs.set(0);
+        self.counters.flash_bytes.set(0);
+        self.idle_search = Location::default();
         self.counters.sizes.clear();
         self.epoch = epoch;
         self.notices.epoch.store(epoch, Release);
@@ -181,7 +188,8 @@ impl Partition {
         }
     }
 
-    /// The key's item, if the hint is right and the item is unexpired and lies in one block.
+    /// The key's item, if the hint is right and the item is unexpired and lies in one block
+    /// of memory.
     ///
     /// In a log, a record stays at its offset until the head passes it, and becomes a filler when it
     /// dies. So as long as the index has kept its shape, which a flush changes too, a hint can be
@@ -191,7 +199,8 @@ impl Partition {
         if !self.index.view().has_shape_of(hint) || self.storage.is_heap() || key.is_empty() {
             return None;
         }
-        let at = hint.entry.locate(self.storage.heads())?;
+        let at = hint.entry.locate(self.storage.heads());
+        let at = at.filter(|at| !at.is_stub())?;
         let item = Whole::with_key(self.storage.space_mut(at).stretch(at.offset), key)?;
         (!item.record.deadline.has_passed(self.now)).then_some((at, item))
     }
@@ -222,8 +231,12 @@ impl Partition {
     /// The hash of a stored item's key.
     #[inline]
     pub fn hash_at(&self, at: Location, record: &Record) -> KeyHash {
-        let mut buffer = KeyBuffer::default();
-        KeyHash::of(record.key(self.storage.space(at).view(), at.offset, &mut buffer))
+        KeyHash::of(self.key(at, record, &mut KeyBuffer::default()))
+    }
+
+    #[inline]
+    pub fn key<'a>(&self, at: Location, record: &Record, buffer: &'a mut KeyBuffer) -> &'a [u8] {
+        record.key(self.storage.space(at).view(), at.offset, buffer)
     }
 
     /// A new CAS, unless the client chose one.
@@ -293,7 +306,7 @@ impl Partition {
 impl Partition {
     /// Checks that records, index entries and counters all tell the same story.
     pub fn audit(&self) {
-        let (mut records, mut live_words) = (0, 0);
+        let (mut records, mut live_words, mut stubs, mut flash_bytes) = (0, 0, 0, 0);
         for log in 0..super::storage::LOGS {
             let mut rest = self.storage.extent(log);
             while !rest.is_empty() {
@@ -306,6 +319,10 @@ impl Partition {
                     self.item_at(self.hash_at(at, &record), at);
                     live_words += record.words();
                     records += 1;
+                    if at.is_stub() {
+                        stubs += 1;
+                        flash_bytes += self.flash_bytes(at, &record);
+                    }
                 }
                 assert!(next > rest.start);
                 rest.start = next;
@@ -313,6 +330,8 @@ impl Partition {
         }
         assert_eq!(live_words, self.storage.live_words());
         assert_eq!(records, self.counters.items.get());
+        assert_eq!(stubs, self.counters.stubs.get());
+        assert_eq!(flash_bytes, self.counters.flash_bytes.get());
         assert_eq!(records, self.index.live_entries(self.storage.heads()));
     }
 }

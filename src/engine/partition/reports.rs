@@ -29,16 +29,18 @@ impl EvictionReports {
     }
 
     #[inline]
-    pub(super) fn add(&mut self, view: &View, offset: u64, record: &Record, now: u32) {
+    pub(super) fn add(
+        &mut self,
+        view: &View,
+        offset: u64,
+        record: &Record,
+        item: impl FnOnce() -> Item,
+    ) {
         if let Some(entries) = &mut self.0
             && entries.len() < MAX_REPORT_BYTES
         {
             let mut buffer = KeyBuffer::default();
-            DumpPage::put_entry(
-                entries,
-                record.key(view, offset, &mut buffer),
-                &record.describe(now),
-            );
+            DumpPage::put_entry(entries, record.key(view, offset, &mut buffer), &item());
         }
     }
 }

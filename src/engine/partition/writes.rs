@@ -37,6 +37,7 @@ impl Partition {
         };
         self.index.point(slot, at);
         self.counters.count_in(record);
+        self.count_stub_in(at, record);
         self.note_stored(record);
         self.fit_index(reports);
         true
@@ -62,6 +63,7 @@ impl Partition {
             return false;
         };
         self.index.point(old.slot, at);
+        self.count_stub_out(old.at, &old.record);
         self.storage.release(old.at, old.record.words());
         self.note_replaced(&old.record, record);
         true
@@ -161,8 +163,14 @@ impl Partition {
             self.counters.count_expired(record);
             return false;
         }
-        self.counters.count_eviction(record, self.now);
-        reports.add(self.storage.space(at).view(), at.offset, record, self.now);
+        if at.is_stub() {
+            self.counters.evicted_stubs.increment();
+            (self.counters.evicted_flash_bytes).add(self.flash_bytes(at, record));
+        } else {
+            self.counters.count_eviction(record, self.now);
+        }
+        let view = self.storage.space(at).view();
+        reports.add(view, at.offset, record, || self.describe(at, record));
         true
     }
 
@@ -178,6 +186,7 @@ impl Partition {
 
     fn unlink(&mut self, found: &Found) {
         self.index.remove(found.slot);
+        self.count_stub_out(found.at, &found.record);
         self.storage.release(found.at, found.record.words());
         self.counters.count_out(&found.record);
     }

@@ -78,7 +78,7 @@ impl Ghosts {
                 (self.returning).store(returning - returning / RECENT_GHOSTS, Relaxed);
             }
             Queue::Main => self.main.add(hash),
-            Queue::Written | Queue::Retained => {}
+            Queue::Written | Queue::Retained | Queue::Flash => {}
         }
         self.sampling().0
     }

@@ -12,6 +12,9 @@
 //! - Any other is [written](Queue::Written), and always has about a turnover of the cache.
 //! - An item that has been used goes to the [main](Queue::Main) queue, which is a CLOCK.
 //! - One that is due to leave is [retained](Queue::Retained) if its [size](sizes) is small or rare.
+//!
+//! Beside a flash tier, under any policy, an item that is due to leave goes there or, if it is too
+//! small for that, is retained. Stubs and retained items share the memory evenly.
 
 mod ghosts;
 mod misses;
@@ -31,11 +34,12 @@ use misses::RecentMisses;
 pub use plan::{Plan, Usage};
 use sizes::Sizes;
 
-use super::config::Eviction;
+use super::config::{Config, Eviction};
 use super::queue::Queue;
 
 pub struct Policy {
     kind: Eviction,
+    queues: &'static [Queue],
     /// How many bytes a core writes before it moves the clock.
     tick_bytes: usize,
     clock: CachePadded<AtomicU64>,
@@ -81,6 +85,8 @@ pub enum Fate {
         queue: Queue,
         frequency: u8,
     },
+    /// Its value goes to flash.
+    Spill,
     Evict,
 }
 
@@ -92,9 +98,10 @@ const WRITTEN_USES: u8 = 2;
 const FIRST_TIME: u64 = 1 << 56;
 
 impl Policy {
-    pub fn new(kind: Eviction, tick_bytes: usize) -> Self {
+    pub fn new(config: &Config, tick_bytes: usize) -> Self {
         Self {
-            kind,
+            kind: config.policy(),
+            queues: config.queues(),
             tick_bytes,
             clock: AtomicU64::new(FIRST_TIME).into(),
             misses: RecentMisses::new(),
@@ -106,6 +113,11 @@ impl Policy {
     #[inline(always)]
     pub fn kind(&self) -> Eviction {
         self.kind
+    }
+
+    #[inline(always)]
+    pub fn queues(&self) -> &'static [Queue] {
+        self.queues
     }
 
     #[inline(always)]
@@ -191,7 +203,7 @@ impl Policy {
 
     /// The queue for an item that was in `from` under an earlier engine's policy.
     pub fn queue_for_restored(&self, from: Queue) -> Queue {
-        match self.kind.queues().contains(&from) {
+        match self.queues.contains(&from) {
             true => from,
             false => Queue::Main,
         }
@@ -210,11 +222,35 @@ impl Policy {
                 requeue(Queue::Main, frequency - WRITTEN_USES)
             }
             (_, Queue::Main | Queue::Retained) if frequency > 0 => requeue(queue, frequency - 1),
-            (_, Queue::Retained) => Fate::Evict,
+            (_, Queue::Retained | Queue::Flash) => Fate::Evict,
             _ if self.kind == Eviction::Adaptive && self.sizes.is_cheap(bytes) => {
                 requeue(Queue::Retained, 0)
             }
             _ => Fate::Evict,
+        }
+    }
+
+    /// The same beside a flash tier, which may take the record's value.
+    #[inline]
+    pub fn fate_beside_flash(
+        &self,
+        goal: Goal,
+        queue: Queue,
+        frequency: u8,
+        is_taken: bool,
+    ) -> Fate {
+        let retained = Fate::Requeue {
+            queue: Queue::Retained,
+            frequency: 0,
+        };
+        let fate = self.fate(goal, queue, frequency, 0);
+        let is_due = fate == Fate::Evict || (fate == retained && queue != Queue::Retained);
+        match queue {
+            _ if !is_due => fate,
+            Queue::Flash => Fate::Evict,
+            _ if is_taken => Fate::Spill,
+            Queue::Retained => Fate::Evict,
+            _ => retained,
         }
     }
 }

@@ -31,6 +31,10 @@ const RETAINED_WEIGHT: f32 = 0.25;
 /// hold more than the second.
 const RETAINED_SHARES: (f32, f32) = (1.0 / 16.0, 0.3);
 
+/// Beside a flash tier, stubs and retained items may hold this share together. Past it, whichever
+/// hold more give way.
+const SETTLED_SHARE: f32 = 0.9;
+
 /// The state of the memory, over all partitions.
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
@@ -112,6 +116,10 @@ impl Policy {
         let (age, share) = (usage.queues[queue as usize].age, usage.share(queue));
         let weighted = |weight: f32| (1, age as f32 * weight);
         match (self.kind, queue) {
+            (_, Queue::Flash) => usage.settled_urgency(queue),
+            (_, Queue::Retained) if self.queues.contains(&Queue::Flash) => {
+                usage.settled_urgency(queue)
+            }
             (Eviction::S3Fifo, Queue::Probation) => {
                 let is_main_stale = usage.queues[Queue::Main as usize].age >= age * MAX_AGE_RATIO;
                 (
@@ -141,6 +149,13 @@ impl Usage {
 
     fn share(&self, queue: Queue) -> f32 {
         self.queues[queue as usize].live_bytes as f32 / self.live_bytes().max(1) as f32
+    }
+
+    fn settled_urgency(&self, queue: Queue) -> (u8, f32) {
+        match self.share(Queue::Retained) + self.share(Queue::Flash) > SETTLED_SHARE {
+            true => (u8::MAX, f32::MAX * self.share(queue)),
+            false => (0, self.share(queue) - 1.0),
+        }
     }
 
     /// The most urgent of the queues that are not empty.

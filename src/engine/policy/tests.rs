@@ -15,7 +15,16 @@ const WRITE: Write = Write {
 
 /// A look-aside client's misses, as a share of a trace's second half, and the bias at its end.
 fn replay(kind: Eviction, trace: &[u64]) -> (f64, f32) {
-    let (policy, mut sampler) = (Policy::new(kind, WRITE.bytes), WriteSampler::default());
+    let (policy, mut sampler) = (
+        Policy::new(
+            &Config {
+                eviction: kind,
+                ..Config::default()
+            },
+            WRITE.bytes,
+        ),
+        WriteSampler::default(),
+    );
     let mut queues: [VecDeque<(KeyHash, u64)>; QUEUES] = Default::default();
     let (mut frequencies, mut misses, mut unsampled) = (HashMap::new(), 0, 0);
     for (turn, key) in trace.iter().enumerate() {
@@ -98,7 +107,13 @@ fn probation_stays_long_while_the_working_set_moves() {
 #[test]
 fn only_the_set_that_follows_a_miss_is_put_on_probation() {
     let (policy, hash) = (
-        Policy::new(Eviction::Adaptive, WRITE.bytes),
+        Policy::new(
+            &Config {
+                eviction: Eviction::Adaptive,
+                ..Config::default()
+            },
+            WRITE.bytes,
+        ),
         KeyHash::of(b"k"),
     );
     let queue = |may_fill| policy.queue_for_new(WRITE, hash, may_fill, || false);

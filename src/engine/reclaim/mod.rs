@@ -3,15 +3,19 @@
 //! A record that reaches a head is dropped, which costs no visit to the index, or is moved.
 
 mod expiry;
+mod spilling;
 
 use arrayvec::ArrayVec;
 use mica_protocol::KeyHash;
+
+pub use spilling::{Sweep, Tier};
 
 use super::memory::WORD_BYTES;
 use super::partition::{EvictionReports, Partition};
 use super::policy::{Fate, Goal, Policy};
 use super::queue::Queue;
 use super::storage::{Destination, Location, Record, queue_of};
+use crate::flash::{Refusal, Stub};
 
 /// How many moves have their buckets prefetched together.
 const MOVES_PER_BATCH: usize = 16;
@@ -23,6 +27,7 @@ const BATCH_WORDS: u64 = 4 << 10;
 #[derive(Default)]
 pub struct Reclaimer {
     pub reports: EvictionReports,
+    pub tier: Option<Tier>,
     /// The partition and place of an item that a waiting write depends on. No head passes it.
     pub protected: Option<(usize, Location)>,
     /// The items' ages are those of another cache, perhaps a far larger one. So an item that earns
@@ -45,6 +50,8 @@ struct Move {
     offset: u64,
     hash: KeyHash,
     fate: Fate,
+    /// Where its value has gone, if to flash.
+    stub: Option<Stub>,
 }
 
 impl Reclaimer {
@@ -114,8 +121,21 @@ impl Reclaimer {
             if !self.sort_batch(partition, policy, &mut at, end, goal, &mut moves) {
                 end = at.offset;
             }
-            for Move { offset, hash, fate } in moves {
+            for Move {
+                offset,
+                hash,
+                fate,
+                stub,
+            } in moves
+            {
                 let mut found = partition.item_at(hash, Location { log, offset });
+                if let Some(stub) = stub {
+                    if !partition.spill(&found, stub, policy.now(), true) {
+                        partition.drop_at_head(&mut self.reports, found.at, &found.record);
+                    }
+                    progress.moves += 1;
+                    continue;
+                }
                 let to = match fate {
                     Fate::Requeue { queue, frequency } => {
                         found.record.marks.set_frequency(frequency);
@@ -163,7 +183,7 @@ impl Reclaimer {
             let (record, next) = partition.storage().step(*at);
             match record {
                 None => {}
-                Some(record) if record.deadline.has_passed(partition.now()) => {
+                Some(record) if self.is_gone(partition, *at, &record) => {
                     // The head must pass what is dropped, and cleaning may yet stop at a move.
                     if goal == Goal::Clean && !moves.is_empty() {
                         break;
@@ -171,20 +191,39 @@ impl Reclaimer {
                     partition.drop_at_head(&mut self.reports, *at, &record);
                 }
                 Some(record) => {
-                    match policy.fate(goal, queue, record.marks.frequency(), record.bytes()) {
-                        Fate::Stay => return false,
-                        Fate::Evict => self.evict(partition, policy, *at, &record),
-                        fate => {
+                    let frequency = record.marks.frequency();
+                    let fate = match &self.tier {
+                        None => policy.fate(goal, queue, frequency, record.bytes()),
+                        Some(tier) => {
+                            policy.fate_beside_flash(goal, queue, frequency, tier.takes(&record))
+                        }
+                    };
+                    let (fate, stub) = match (fate, &self.tier) {
+                        (Fate::Stay, _) => return false,
+                        (Fate::Keep | Fate::Requeue { .. }, _) => {
                             batch_words += record.words();
                             if batch_words > BATCH_WORDS && !moves.is_empty() {
                                 break;
                             }
-                            let hash = partition.hash_at(*at, &record);
+                            (fate, None)
+                        }
+                        (Fate::Spill, Some(tier)) => match tier.append(partition, *at, &record) {
+                            Ok(stub) => (fate, Some(stub)),
+                            Err(Refusal::Full) => return false,
+                            Err(Refusal::Stalled) => (Fate::Evict, None),
+                        },
+                        (Fate::Spill | Fate::Evict, _) => (Fate::Evict, None),
+                    };
+                    match fate {
+                        Fate::Evict => self.evict(partition, policy, *at, &record),
+                        _ => {
+                            let (offset, hash) = (at.offset, partition.hash_at(*at, &record));
                             partition.prefetch_buckets(hash);
                             moves.push(Move {
-                                offset: at.offset,
+                                offset,
                                 hash,
                                 fate,
+                                stub,
                             });
                         }
                     }
@@ -193,6 +232,13 @@ impl Reclaimer {
             at.offset = next;
         }
         true
+    }
+
+    /// Whether an item has expired, or has lost its value on flash.
+    #[inline]
+    fn is_gone(&self, partition: &Partition, at: Location, record: &Record) -> bool {
+        record.deadline.has_passed(partition.now())
+            || (self.tier.as_ref()).is_some_and(|tier| tier.has_lost(partition, at, record))
     }
 
     #[inline]

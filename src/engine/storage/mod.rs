@@ -45,10 +45,18 @@ pub fn queue_of(log: usize) -> Queue {
 }
 
 /// Where a record is: which log, and how many words were appended to it before.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Location {
     pub log: usize,
     pub offset: u64,
+}
+
+impl Location {
+    /// Whether the record's value only says where on flash the real one is.
+    #[inline(always)]
+    pub fn is_stub(self) -> bool {
+        self.log >= 2 * Queue::Flash as usize
+    }
 }
 
 /// The tail that a record is to be added at.
@@ -87,7 +95,7 @@ impl Storage {
     ) -> io::Result<Self> {
         let capacity_bytes = config.queue_capacity_bytes(config.partitions());
         let log = |log| {
-            let is_used = config.policy().queues().contains(&queue_of(log));
+            let is_used = config.queues().contains(&queue_of(log));
             Space::new(pool, node, if is_used { capacity_bytes } else { 0 }).map(CircularLog::new)
         };
         let logs: Vec<_> = (0..LOGS).map(log).collect::<io::Result<_>>()?;

@@ -6,6 +6,7 @@ mod concurrency;
 mod dumps;
 mod expiry;
 mod faults;
+mod flash;
 mod keeping;
 mod layers;
 mod loans;
@@ -117,10 +118,18 @@ impl Rig {
     }
 
     fn with_offset_bits(config: Config, offset_bits: u32) -> Self {
+        Self::with_parts(config, None, offset_bits)
+    }
+
+    fn with_parts(
+        config: Config,
+        flash: Option<Arc<crate::flash::Flash>>,
+        offset_bits: u32,
+    ) -> Self {
         let woken: Arc<[AtomicBool]> = (0..config.cores).map(|_| false.into()).collect();
         let flags = Arc::clone(&woken);
         let wake = Box::new(move |core: usize| flags[core].store(true, Relaxed));
-        let (engine, cores) = Engine::with_offset_bits(config, wake, offset_bits).unwrap();
+        let (engine, cores) = Engine::with_offset_bits(config, flash, wake, offset_bits).unwrap();
         let mut rig = Self {
             timers: vec![None; cores.len()],
             engine,
@@ -146,6 +155,13 @@ impl Rig {
                 Command::Control(Control::Dump(cursor)) => cursor.partition.into(),
                 _ => request.hash.partition(self.engine.partitions()),
             });
+            answer = ask(&mut self.cores[core], request, room_bytes);
+        }
+        while answer.status == Status::Busy {
+            // A core that is never told would hang here.
+            while !self.cores[core].take_news() {
+                std::thread::sleep(Duration::from_micros(20));
+            }
             answer = ask(&mut self.cores[core], request, room_bytes);
         }
         self.woken[core].store(true, Relaxed);
@@ -218,6 +234,7 @@ impl Rig {
             if self.woken[number].swap(false, Relaxed)
                 || self.timers[number].is_some_and(|at| at <= now)
             {
+                core.take_news();
                 self.timers[number] = core
                     .maintain()
                     .map(|delay: Duration| now + delay.as_secs() as u32);
@@ -228,8 +245,9 @@ impl Rig {
     }
 
     fn settle(&mut self) {
+        let flash = self.engine.flash().cloned();
         assert!(
-            (0..1_000_000).any(|_| !self.tick()),
+            (0..1_000_000).any(|_| flash.iter().all(|flash| flash.catch_up()) && !self.tick()),
             "the background work does not end"
         );
     }

@@ -7,6 +7,7 @@ use std::collections::HashSet;
 
 use fastrand::Rng;
 
+use super::flash::Disk;
 use super::oracle::Oracle;
 use super::*;
 
@@ -52,6 +53,47 @@ fn restarts_change_no_answer() {
                 }
             }
             trial.compare_everything();
+        }
+    }
+}
+
+/// Every value that is worth a stub goes to flash within two seconds, and the ring goes round.
+#[test]
+fn values_on_flash_agree_with_the_model() {
+    let first_seed = std::env::var("MICA_SEED").map_or(0, |seed| seed.parse().unwrap());
+    let kinds = [
+        (Mode::Erew, IndexKind::Cuckoo, Eviction::Adaptive),
+        (Mode::Crew, IndexKind::Chained, Eviction::Fifo),
+        (Mode::Crcw, IndexKind::Cuckoo, Eviction::Adaptive),
+        (Mode::Crcw, IndexKind::Lossy, Eviction::Lru),
+    ];
+    for (seed, (mode, index, eviction)) in (first_seed..).zip(kinds) {
+        let config = Config {
+            mode,
+            index,
+            eviction,
+            track_sizes: true,
+            ..small_config()
+        };
+        println!("seed {seed}: {config:?}");
+        let (mut trial, mut disk) = (Trial::new(config.clone(), seed), Disk::new(4));
+        (disk.config.item_bytes, disk.config.item_age_seconds) = (0, 2);
+        trial.rig = disk.rig(config.clone());
+        (trial.rig.cores.iter_mut()).for_each(|core| core.report_evictions(true));
+        for (keys, value_bytes, commands) in PHASES {
+            (0..commands).for_each(|_| trial.step(keys, value_bytes));
+            trial.compare_everything();
+            let stats = trial.rig.engine.stats();
+            assert!(
+                value_bytes < 300 || stats.flash_bytes > stats.bytes / 2,
+                "{stats:?}"
+            );
+            let counters = &trial.rig.engine.flash().unwrap().counters;
+            assert!(counters.get_extstore.get() > 0 && counters.badcrc_from_extstore.get() == 0);
+            assert!(value_bytes < KIB || stats.evicted_stubs > 0);
+            (trial.rig, _) = disk.restart(trial.rig, config.clone());
+            let evicted = trial.evictions();
+            trial.evict(evicted);
         }
     }
 }
@@ -186,6 +228,21 @@ impl Trial {
             }
         );
         let (key, text) = (key.as_bytes(), Arc::clone(&self.text));
+        if self.rig.engine.flash().is_some() {
+            // A stub whose page has been reused is reported when it is first met.
+            self.rig.offer(
+                &Request::new(
+                    key,
+                    Command::Fetch(Fetch {
+                        peek: true,
+                        ..Fetch::default()
+                    }),
+                ),
+                0,
+            );
+            let evicted = self.evictions();
+            self.evict(evicted);
+        }
         let old_cas = self.oracle.items.get(key).map_or(1, |item| item.cas);
         let command = self.command(&text, value_bytes, old_cas);
         let room_bytes = self

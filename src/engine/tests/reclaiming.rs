@@ -86,7 +86,13 @@ fn cleaning_stops_at_a_record_that_it_cannot_move() {
         0..hoard.block_words() * (hoard.mapped_blocks().get() + 1),
         Limit::Soft,
     ) {}
-    let policy = Policy::new(Eviction::Fifo, KIB);
+    let policy = Policy::new(
+        &Config {
+            eviction: Eviction::Fifo,
+            ..config(1)
+        },
+        KIB,
+    );
     let progress = Reclaimer::default().step(
         &mut rig.partition(0),
         &policy,

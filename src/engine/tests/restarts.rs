@@ -1,5 +1,6 @@
 //! Items that go from one engine to another, through a real snapshot.
 
+use std::fs::File;
 use std::time::Instant;
 
 use super::*;
@@ -10,15 +11,23 @@ use crate::snapshot::save;
 impl Rig {
     /// Stops, and gives the items to `next`, which starts `down_seconds` later.
     pub(super) fn restart(&mut self, mut next: Rig, down_seconds: u32) -> Restored {
+        next.now.unix_seconds = self.now.unix_seconds + u64::from(down_seconds);
+        let file = std::mem::replace(self, next).save();
+        self.restore(&file, down_seconds)
+    }
+
+    pub(super) fn save(self) -> File {
         let file = tempfile::tempfile().unwrap();
-        let saving = Saving::begin(std::mem::take(&mut self.cores), self.now);
+        let mut saving = Saving::begin(self.cores, self.now);
+        saving.legacy.flash = self.engine.flash().map(|flash| flash.close().unwrap());
         let deadline = Instant::now() + Duration::from_secs(3600);
         let saved = save::write(&file, &saving, Moment::default(), 2, deadline).unwrap();
         assert!(saved.cut.is_none());
+        file
+    }
 
-        next.now.unix_seconds = self.now.unix_seconds + u64::from(down_seconds);
-        *self = next;
-        let mut reader = Reader::open(&file).unwrap();
+    pub(super) fn restore(&mut self, file: &File, down_seconds: u32) -> Restored {
+        let mut reader = Reader::open(file).unwrap();
         let (cores, legacy) = (self.cores.iter_mut().collect(), reader.header.legacy);
         let mut restoring = Restoring::begin(cores, self.now, legacy, down_seconds);
         reader.restore(&mut restoring, |_| ()).unwrap();

@@ -23,7 +23,7 @@ Examples:
 /// A cache server that takes memcached's clients and flags
 #[derive(Clone, Debug, clap::Parser)]
 #[command(name = "micad", version, max_term_width = 100)]
-#[command(after_help = format!("{}\n\n{EXAMPLES}", extended::HELP))]
+#[command(after_help = format!("{}\n\n{}\n\n{EXAMPLES}", extended::HELP, super::flash::HELP))]
 pub struct Args {
     /// Memory for items and their index
     #[arg(

@@ -1,6 +1,7 @@
 //! `micad`'s command line, checked and turned into [`Settings`]. Nothing is opened here.
 
 mod args;
+mod flash;
 #[cfg(test)]
 mod tests;
 
@@ -11,7 +12,7 @@ use std::time::Duration;
 use clap::CommandFactory;
 use ipnet::IpNet;
 use mica_frontend::flags::extended::NO_SLABS;
-use mica_frontend::flags::{self, Common, Stop};
+use mica_frontend::flags::{self, Common, Notices, Stop};
 use mica_frontend::listen::Host;
 use mica_frontend::process::cpus;
 use mica_protocol::MEMCACHED_VERSION;
@@ -33,6 +34,8 @@ pub struct Settings {
     pub common: Common,
     /// `-m -M -C -L -I -t --mode --eviction --index`, already checked.
     pub engine: engine::Config,
+    /// `-o ext_path` and its companions.
+    pub flash: Option<crate::flash::Config>,
     /// `-e`, `--save-timeout` and `--restore-max-age`.
     pub snapshot: Option<snapshot::Config>,
     /// `-U`: `None` is off, and 0 is any free port. See `listen::Config::bind_udp`.
@@ -81,8 +84,11 @@ fn licence() -> String {
     format!("mica {version} is licensed under {terms}, at your choice.\n\n{text}")
 }
 
-fn resolve(args: Args, default_host: Host) -> Result<Settings, String> {
+fn resolve(mut args: Args, default_host: Host) -> Result<Settings, String> {
+    let mut notices = Notices::default();
+    let flash = flash::take(&mut args.common, &mut notices)?;
     let mut common = args.common.resolve(default_host)?;
+    common.notices.0.extend(notices.0);
     for (given, flag, reason) in [
         (&args.slab_growth_factor, "-f", NO_SLABS),
         (&args.slab_min_size, "-n", NO_SLABS),
@@ -102,7 +108,8 @@ fn resolve(args: Args, default_host: Host) -> Result<Settings, String> {
     let delimiter = args.delimiter.as_deref().map(OsStr::as_encoded_bytes);
     let delimiter = delimiter.map(|text| common.notices.delimiter(text));
     Ok(Settings {
-        engine: engine_config(&args, &mut common, stock, cpus.as_deref())?,
+        engine: engine_config(&args, &mut common, stock, cpus.as_deref(), flash.is_some())?,
+        flash,
         snapshot: snapshot_config(&args, &mut common)?,
         common,
         udp_port,
@@ -228,6 +235,7 @@ fn engine_config(
     common: &mut Common,
     stock: bool,
     cpus: Option<&[usize]>,
+    has_flash: bool,
 ) -> Result<engine::Config, String> {
     // Waking another core for a stock client costs more than a lock; native clients need neither.
     let usual_mode = if stock { Mode::Crcw } else { Mode::Erew };
@@ -240,6 +248,7 @@ fn engine_config(
         index: args.index,
         eviction: args.eviction,
         store: args.disable_evictions,
+        has_flash,
         cas: !args.disable_cas,
         track_sizes: common.track_sizes,
         reserved_huge_pages: args.enable_largepages,

@@ -137,6 +137,36 @@ fn the_mode_suits_the_open_ports_unless_it_is_given() {
 }
 
 #[test]
+fn extstore_options_are_read_as_memcached_reads_them() {
+    let line = "micad -o ext_wbuf_size=16,ext_path=/a:1G,idle_timeout=5 -o ext_path=/b:1.5t:old,ext_item_age=9";
+    let settings = settings(line);
+    let expected = crate::flash::Config {
+        files: vec![("/a".into(), 1 << 30), ("/b".into(), 1 << 40)],
+        buffer_bytes: 16 << 20,
+        item_age_seconds: 9,
+        ..Default::default()
+    };
+    assert_eq!(settings.flash, Some(expected));
+    assert!(settings.engine.has_flash && settings.common.idle_timeout.is_some());
+    assert_eq!(settings.common.notices.0.len(), 2);
+
+    for (options, cause) in [
+        ("ext_path", "FILE:SIZE"),
+        ("ext_path=/a", "FILE:SIZE"),
+        ("ext_path=/a:100", "ends in M"),
+        ("ext_path=/a:8m", "less than ext_page_size"),
+        ("ext_path=/a:1g,ext_threads=many", "whole number"),
+        ("ext_path=/a:1g,ext_speed=1", "no such option"),
+        ("ext_path=/a:1g -M", "choose one"),
+    ] {
+        assert!(
+            stop(&format!("micad -o {options}")).contains(cause),
+            "{options}"
+        );
+    }
+}
+
+#[test]
 fn logins_leave_no_protocol_open() {
     let listen = settings("micad -Y users -l proto[negotiating]:a")
         .common
@@ -227,10 +257,10 @@ fn what_cannot_be_honoured_is_refused_with_its_cause() {
 fn the_help_mentions_only_features_that_exist() {
     let help = stop("memcached -h").to_lowercase();
     assert!(help.starts_with("memcached 1.6.45"));
-    for word in ["unix-socket", "sasl", "enable-ssl"] {
+    for word in ["unix-socket", "sasl", "enable-ssl", "ext_path"] {
         assert!(help.contains(word), "{word}");
     }
-    for word in ["ext_path", "proxy_config", "no_drop_privileges"] {
+    for word in ["proxy_config", "no_drop_privileges"] {
         assert!(!help.contains(word), "{word}");
     }
 }
@@ -267,8 +297,7 @@ fn the_manual_lists_every_flag_and_option_once() {
         known.extend(argument.get_short().map(|short| format!("-{short}")));
         known.extend(argument.get_long().map(|long| format!("--{long}")));
     }
-    let working = HELP
-        .lines()
+    let working = (HELP.lines().chain(flash::HELP.lines()))
         .filter_map(|line| line.strip_prefix("  ")?.split([' ', '=']).next());
     let others = NOTICED
         .iter()
@@ -281,6 +310,7 @@ fn the_manual_lists_every_flag_and_option_once() {
             .map(String::from),
     );
     known.sort();
+    known.dedup();
 
     let mut listed = ["that work", "accepted", "that are refused", "added"]
         .map(documented)

@@ -154,6 +154,10 @@ impl<'a> Turn<'a> {
     #[inline]
     fn run(&mut self, entry: &Entry<'_>, backend: &mut impl Backend, context: &mut Context) {
         if self.blocked {
+            if let (Some(Pause::Backend), Action::Run(request)) = (self.end, &entry.message.action)
+            {
+                backend.prepare(request);
+            }
             return;
         }
         if let Err(pause) = self.session.run(&entry.message, backend, context) {

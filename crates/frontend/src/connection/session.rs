@@ -73,7 +73,7 @@ pub enum Pause {
     Turn,
     /// One of its tickets to be completed.
     Replies,
-    /// Any ticket to be completed, so that the backend takes more.
+    /// The backend: any ticket to be completed, so that it takes more, or its disk.
     Backend,
     /// Its turn in the line for room.
     Room,
@@ -312,7 +312,7 @@ impl Session {
             let (mut status, mut value_bytes) = (Status::Ok, 0);
             backend.execute(request, max_value_bytes, |reply| {
                 (status, value_bytes) = (reply.status, reply.item.value_bytes as usize);
-                if matches!(status, Status::WrongCore | Status::Deferred) {
+                if !status.is_final() {
                     return;
                 }
                 if let Some(watchers) = context.policy.request_watchers() {
@@ -330,6 +330,7 @@ impl Session {
                 Status::WrongCore => {
                     return self.forward(request, style.copied(), backend, context);
                 }
+                Status::Busy => return Err(Pause::Backend),
                 Status::Deferred if !first => return Err(Pause::Replies),
                 Status::Deferred if self.finds_room(value_bytes, context) => {
                     max_value_bytes = 2 * value_bytes;

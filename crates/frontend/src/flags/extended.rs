@@ -72,9 +72,9 @@ pub const NOTICED: [(&str, &str); 10] = [
     ),
 ];
 
-/// Options that stop the start, and why.
+/// Options that stop the start, and why. `micad` takes the `ext_*` ones out first if it has a file.
 pub const REFUSED: [(&str, &str); 2] = [
-    ("ext_path", "items are kept in memory only"),
+    ("ext_path", "it is the nodes that keep items"),
     (
         "proxy_config",
         "there is no Lua proxy; mica-proxy fronts a pool",

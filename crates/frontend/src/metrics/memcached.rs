@@ -17,7 +17,7 @@ use Kind::{Counter, Gauge, Seconds};
 
 /// The statistic, and its metric's kind, name and help.
 #[rustfmt::skip]
-const METRICS: [(&str, Kind, &str, &str); 27] = [
+const METRICS: &[(&str, Kind, &str, &str)] = &[
     ("uptime", Counter, "memcached_uptime_seconds", "Seconds since the start."),
     ("time", Gauge, "memcached_time_seconds", "The wall clock, as Unix time."),
     ("bytes", Gauge, "memcached_current_bytes", "Bytes that items occupy."),
@@ -40,7 +40,28 @@ const METRICS: [(&str, Kind, &str, &str); 27] = [
     ("rusage_user", Seconds, "memcached_process_user_cpu_seconds_total", "CPU time in user space."),
     ("rusage_system", Seconds, "memcached_process_system_cpu_seconds_total", "CPU time in the kernel."),
     ("listen_disabled_num", Counter, "memcached_connections_listener_disabled_total", "Times that accepting was paused."),
+    ("extstore_page_allocs", Counter, "memcached_extstore_pages_allocated_total", "Pages of flash that were begun."),
+    ("extstore_page_evictions", Counter, "memcached_extstore_pages_evicted_total", "Pages given up to be written again."),
+    ("extstore_pages_free", Gauge, "memcached_extstore_pages_free", "Pages that have never been written."),
+    ("extstore_pages_used", Gauge, "memcached_extstore_pages_used", "Pages that hold values."),
+    ("extstore_objects_evicted", Counter, "memcached_extstore_objects_evicted_total", "Live items lost from flash."),
+    ("extstore_objects_read", Counter, "memcached_extstore_objects_read_total", "Values read from flash."),
+    ("extstore_objects_written", Counter, "memcached_extstore_objects_written_total", "Values sent to flash."),
+    ("extstore_objects_used", Gauge, "memcached_extstore_objects_used", "Items whose values are on flash."),
+    ("extstore_bytes_evicted", Counter, "memcached_extstore_bytes_evicted_total", "Bytes of live items lost from flash."),
+    ("extstore_bytes_read", Counter, "memcached_extstore_bytes_read_total", "Bytes read from flash."),
+    ("extstore_bytes_written", Counter, "memcached_extstore_bytes_written_total", "Bytes sent to flash."),
+    ("extstore_bytes_used", Gauge, "memcached_extstore_bytes_used", "Bytes of flash that live items take."),
+    ("extstore_bytes_fragmented", Gauge, "memcached_extstore_bytes_fragmented", "Bytes of flash that dead items take."),
+    ("extstore_limit_maxbytes", Gauge, "memcached_extstore_bytes_limit", "The size of the flash files."),
+    ("extstore_io_queue", Gauge, "memcached_extstore_io_queue_depth", "Reads and buffers that wait for the disk."),
     // memcached_exporter has no names for these.
+    ("get_extstore", Counter, "mica_flash_gets_total", "Requests that needed a value from flash."),
+    ("miss_from_extstore", Counter, "mica_flash_misses_total", "Those that did not get it."),
+    ("badcrc_from_extstore", Counter, "mica_flash_damaged_total", "Records that failed their checksum."),
+    ("extstore_io_errors", Counter, "mica_flash_io_errors_total", "Reads and writes that the disk refused."),
+    ("extstore_stall_drops", Counter, "mica_flash_stall_drops_total", "Values given up because the disk had stalled."),
+    ("extstore_write_waits", Counter, "mica_flash_write_waits_total", "Times that a write waited for the disk."),
     ("auth_cmds", Counter, "mica_logins_total", "Logins tried."),
     ("auth_errors", Counter, "mica_login_failures_total", "Logins refused."),
     ("ssl_handshake_errors", Counter, "mica_tls_handshake_failures_total", "TLS handshakes that failed."),
@@ -79,7 +100,7 @@ impl Scrape {
             let help = "The release of memcached that this behaves as.";
             self.gauge("memcached_version", help, &[("version", version)], 1.0);
         }
-        for (stat, kind, name, help) in METRICS {
+        for &(stat, kind, name, help) in METRICS {
             match (kind, count(stat), number(stat)) {
                 (Counter, Some(value), _) => self.counter(name, help, &[], value),
                 (Gauge, _, Some(value)) => self.gauge(name, help, &[], value),

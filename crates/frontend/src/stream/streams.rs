@@ -146,6 +146,13 @@ impl Streams {
         }
     }
 
+    /// Makes every connection that waits for the backend due a turn.
+    pub fn resume(&mut self) {
+        while let Some(id) = self.waiting.backend.pop() {
+            self.waiting.turn.push(id);
+        }
+    }
+
     /// Gives one turn to each connection that is due one.
     pub fn serve(&mut self, now: Instant, backend: &mut impl Backend, outbox: &mut Outbox) {
         self.context.room.set_time(now);

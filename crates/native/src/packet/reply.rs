@@ -151,6 +151,7 @@ status_codes! {
     0x0006 NotNumeric,
     0x0007 WrongCore,
     0x0082 OutOfMemory,
+    0x0085 Busy,
     0x0100 Deferred,
     0x0101 Forbidden,
     0x0102 Unavailable,

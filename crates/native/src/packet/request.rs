@@ -1,7 +1,7 @@
 //! Request packets. Their extras are `keyhash u64 | limit u32 | options`.
 
 use mica_protocol::binary::REQUEST;
-use mica_protocol::control::{Cursor, StatsGroup};
+use mica_protocol::control::{Cursor, FlashSetting, StatsGroup};
 use mica_protocol::{
     Arithmetic, Command, Control, Delete, Direction, Fetch, KeyHash, MAX_KEY_BYTES, Request, Store,
     StoreMode,
@@ -26,6 +26,14 @@ const RESET_STATS: u8 = 0x61;
 const DETAIL: u8 = 0x62;
 const MEMORY_LIMIT: u8 = 0x63;
 const DUMP: u8 = 0x64;
+const FLASH_SETTING: u8 = 0x65;
+
+/// A setting's number on the wire is its place here.
+const FLASH_SETTINGS: [FlashSetting; 3] = [
+    FlashSetting::ItemSize,
+    FlashSetting::ItemAge,
+    FlashSetting::RecacheRate,
+];
 
 /// A group's number on the wire is its place here.
 const STATS_GROUPS: [StatsGroup; 9] = [
@@ -165,6 +173,7 @@ fn put_options(command: &Command<'_>, out: &mut Vec<u8>) -> (u8, u64) {
         Command::Control(Control::Detail(_)) => (DETAIL, None),
         Command::Control(Control::MemoryLimit(_)) => (MEMORY_LIMIT, None),
         Command::Control(Control::Dump(_)) => (DUMP, None),
+        Command::Control(Control::Flash(..)) => (FLASH_SETTING, None),
     };
     options.switch(COMPARE, cas.is_some());
     options.finish();
@@ -182,6 +191,10 @@ fn put_argument(control: Control, out: &mut Vec<u8>) {
         Control::Detail(on) => out.push(on.into()),
         Control::MemoryLimit(mebibytes) => mebibytes.put(out),
         Control::Dump(cursor) => out.extend(cursor.to_bytes()),
+        Control::Flash(setting, value) => {
+            out.push(setting as u8);
+            value.put(out);
+        }
     }
 }
 
@@ -251,6 +264,10 @@ fn control(opcode: u8, options: &mut Reader<'_>, argument: &mut &[u8]) -> Option
         DETAIL => Control::Detail(take(argument)? != [0]),
         MEMORY_LIMIT => Control::MemoryLimit(u32::take(argument)?),
         DUMP => Control::Dump(Cursor::from_bytes(take(argument)?)),
+        FLASH_SETTING => {
+            let setting = FLASH_SETTINGS.get(usize::from(take::<1>(argument)?[0]))?;
+            Control::Flash(*setting, u32::take(argument)?)
+        }
         _ => return None,
     })
 }

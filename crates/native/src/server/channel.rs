@@ -27,6 +27,9 @@ const EARLY_ENTRY_BYTES: usize = 64;
 /// A value, or a channel's buffers, of more than this is large.
 pub const LARGE_BYTES: usize = 16 << 10;
 
+/// How many requests behind one that waits for the disk are looked at.
+const MAX_PREPARED: usize = 64;
+
 /// An Open that is repeated this long after it was answered shows that the answer was lost. One
 /// that comes sooner may only have waited in the socket.
 const OPENED_LOST_AFTER: Duration = Duration::from_millis(10);
@@ -51,6 +54,8 @@ pub struct Channel {
     pub tight: bool,
     /// Its next request is large, and waits for memory.
     pub held: bool,
+    /// Its next request waits for the disk, and with it the exchange whose credit reaches this far.
+    suspended: Option<u64>,
     /// The length of the large request that it has been let upload.
     reserved_bytes: usize,
     /// Request bytes that could not run on arrival.
@@ -83,6 +88,16 @@ pub enum Arrival {
     OutOfWindow,
     /// It is dropped, unless the memory that the channel waits for can be had.
     Held,
+    /// It has begun, and waits for the disk.
+    Suspended,
+}
+
+/// What came of an attempt to run a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Attempt {
+    Ran,
+    WaitsForMemory,
+    WaitsForDisk,
 }
 
 /// An exchange while it runs.
@@ -117,6 +132,7 @@ impl Channel {
             moving_bytes: 0,
             tight: false,
             held: false,
+            suspended: None,
             reserved_bytes: 0,
             input: ByteQueue::default(),
             replies: ByteQueue::default(),
@@ -167,6 +183,7 @@ impl Channel {
             self.acknowledged = acknowledged;
         }
         match exchange.number {
+            number if number == next && self.is_suspended() => Arrival::Suspended,
             number if number >= next && self.is_parked() => Arrival::Held,
             number if number == next => Arrival::Next,
             number if number > next && may_keep_early => self.keep_early(exchange),
@@ -194,19 +211,26 @@ impl Channel {
         executor: &mut impl Executor,
         counters: &ServerCounters,
     ) -> bool {
+        let mut rest = turn.bytes;
         if self.input.is_empty()
             && !self.tight
             && self.has_room(turn)
-            && let Some(packet) = packet::split(&mut turn.bytes)
+            && let Some(packet) = packet::split(&mut rest)
         {
-            execute(packet, false, executor, counters, self.replies.tail());
+            if execute(packet, false, executor, counters, self.replies.tail()) != Attempt::Ran {
+                self.input
+                    .tail()
+                    .extend_from_slice(std::mem::take(&mut turn.bytes));
+                return false;
+            }
+            turn.bytes = rest;
             self.executed += 1;
             return true;
         }
         false
     }
 
-    /// Runs all that the turn lets run, and answers it.
+    /// Runs all that the turn lets run and answers it, unless it is suspended meanwhile.
     #[inline]
     pub fn complete(
         &mut self,
@@ -218,6 +242,9 @@ impl Channel {
         while !turn.bytes.is_empty() && self.run_one(turn, executor, counters) {}
         if !turn.bytes.is_empty() || !self.input.is_empty() {
             self.run_buffered(turn, executor, counters);
+            if self.is_suspended() {
+                return;
+            }
         }
         let end = turn.reach.min(self.replies.end());
         // A backlog makes the client come back for a request that is held.
@@ -228,6 +255,17 @@ impl Channel {
         };
         self.send(self.next(), &kept, outbox);
         self.kept.push_back(kept);
+    }
+
+    #[inline]
+    pub fn is_suspended(&self) -> bool {
+        self.suspended.is_some()
+    }
+
+    /// The rest of the exchange that was suspended, if one was.
+    pub fn resume(&mut self) -> Option<Turn<'static>> {
+        let reach = self.suspended.take()?;
+        Some(Turn { bytes: &[], reach })
     }
 
     #[inline]
@@ -244,6 +282,7 @@ impl Channel {
         outbox: &mut Outbox,
     ) {
         while !self.is_parked()
+            && !self.is_suspended()
             && let Some((credit, bytes)) = self.early.remove(&self.next())
         {
             self.early_bytes -= bytes.len() + EARLY_ENTRY_BYTES;
@@ -251,7 +290,7 @@ impl Channel {
         }
         if self.is_parked() {
             (self.early, self.early_bytes) = Default::default();
-        } else if self.has_early() {
+        } else if self.has_early() && !self.is_suspended() {
             self.report_gap(outbox);
         }
     }
@@ -359,9 +398,17 @@ impl Channel {
                 }
                 break;
             };
-            if !execute(packet, self.tight, executor, counters, self.replies.tail()) {
-                self.held = true;
-                break;
+            match execute(packet, self.tight, executor, counters, self.replies.tail()) {
+                Attempt::Ran => {}
+                Attempt::WaitsForMemory => {
+                    self.held = true;
+                    break;
+                }
+                Attempt::WaitsForDisk => {
+                    self.suspended = Some(turn.reach);
+                    prepare(after, executor);
+                    break;
+                }
             }
             (rest, self.reserved_bytes) = (after, 0);
             self.executed += 1;
@@ -397,7 +444,15 @@ impl Channel {
     }
 }
 
-/// Returns false, having done nothing, for a large read when memory is `tight`.
+/// Starts the disk on the requests that these bytes seem to hold.
+pub fn prepare(mut bytes: &[u8], executor: &mut impl Executor) {
+    let packets = std::iter::from_fn(|| packet::split(&mut bytes)).take(MAX_PREPARED);
+    for (request, _) in packets.map_while(packet::decode_request) {
+        executor.prepare(&request);
+    }
+}
+
+/// A large read waits while memory is `tight`.
 #[inline]
 fn execute(
     packet: &[u8],
@@ -405,7 +460,7 @@ fn execute(
     executor: &mut impl Executor,
     counters: &ServerCounters,
     out: &mut Vec<u8>,
-) -> bool {
+) -> Attempt {
     // A write under another key's hash would plant a copy that no delete reaches.
     let valid = packet::decode_request(packet).filter(|(request, _)| {
         !request.command.writes()
@@ -416,12 +471,12 @@ fn execute(
         counters.invalid_requests.increment();
         counters.requests.increment();
         packet::encode_reply(&Reply::status(Status::Invalid), out);
-        return true;
+        return Attempt::Ran;
     };
     let cramped = tight
         && max_value_bytes > LARGE_BYTES
         && matches!(request.command, Command::Get | Command::Fetch(_));
-    let mut ran = true;
+    let mut attempt = Attempt::Ran;
     executor.execute(
         &request,
         if cramped {
@@ -434,12 +489,14 @@ fn execute(
                 && reply.status == Status::Deferred
                 && reply.item.value_bytes as usize <= max_value_bytes
             {
-                ran = false;
-                return;
+                attempt = Attempt::WaitsForMemory;
+            } else if reply.status == Status::Busy {
+                attempt = Attempt::WaitsForDisk;
+            } else {
+                packet::encode_reply(reply, out);
             }
-            packet::encode_reply(reply, out);
         },
     );
-    counters.requests.add(ran.into());
-    ran
+    counters.requests.add((attempt == Attempt::Ran).into());
+    attempt
 }

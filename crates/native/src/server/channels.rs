@@ -78,9 +78,14 @@ impl Channels {
     /// The slot of the channel that has this token and was opened from this address.
     #[inline]
     pub fn find(&self, token: u64, route: &Route) -> Option<usize> {
+        (self.slot_of(token)).filter(|&slot| self.slots[slot].route.peer == route.peer)
+    }
+
+    /// The slot of the channel that has this token.
+    #[inline]
+    pub fn slot_of(&self, token: u64) -> Option<usize> {
         let slot = (token & SLOT_MASK) as usize;
-        let channel = self.slots.get(slot)?;
-        (channel.token == token && channel.route.peer == route.peer).then_some(slot)
+        (self.slots.get(slot)?.token == token).then_some(slot)
     }
 
     /// What to tell the sender of a token that [`Self::find`] does not know.

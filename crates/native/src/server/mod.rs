@@ -36,6 +36,8 @@ pub struct Server {
     /// Kept for its memory.
     steps: Vec<Step>,
     burst_resends: u64,
+    /// The tokens of the channels that wait for the disk.
+    suspended: Vec<u64>,
     /// Collects what deduplication held back, so that a test can show the harm of running it.
     #[cfg(test)]
     pub(super) duplicates: Option<Vec<Vec<u8>>>,
@@ -60,6 +62,7 @@ impl Server {
             first_handshake: None,
             steps: Vec::new(),
             burst_resends: 0,
+            suspended: Vec::new(),
             #[cfg(test)]
             duplicates: None,
         }
@@ -90,7 +93,7 @@ impl Server {
             |executor, step| {
                 let datagram = &datagrams[step.datagram as usize];
                 if step.first {
-                    running = self.receive(now, datagram, outbox);
+                    running = self.receive(now, datagram, executor, outbox);
                 }
                 match &mut running {
                     Some((slot, turn)) if step.last => self.finish(*slot, turn, executor, outbox),
@@ -104,6 +107,18 @@ impl Server {
         self.steps = steps;
     }
 
+    /// Goes on with the channels whose requests were answered [`Busy`](mica_protocol::Status::Busy).
+    pub fn resume(&mut self, now: Instant, executor: &mut impl Executor, outbox: &mut Outbox) {
+        for token in std::mem::take(&mut self.suspended) {
+            if let Some(slot) = self.channels.slot_of(token)
+                && let Some(mut turn) = self.channels[slot].resume()
+            {
+                self.channels[slot].last_progress = now;
+                self.finish(slot, &mut turn, executor, outbox);
+            }
+        }
+    }
+
     /// Drops idle channels and spare buffers when it is time. Returns when to call again.
     pub fn expire(&mut self, now: Instant) -> Option<Instant> {
         self.channels.expire(now)
@@ -115,6 +130,7 @@ impl Server {
         &mut self,
         now: Instant,
         &Datagram { ref route, payload }: &Datagram<'a>,
+        executor: &mut impl Executor,
         outbox: &mut Outbox,
     ) -> Option<(usize, Turn<'a>)> {
         if !is_allowed(&self.config.allow, route.peer.ip()) {
@@ -124,7 +140,7 @@ impl Server {
         let for_core = route.local.port() != self.config.port;
         match ToServer::parse(payload) {
             Ok((tag, ToServer::Exchange(exchange))) if for_core => {
-                return self.admit(now, route, tag, exchange, outbox);
+                return self.admit(now, route, tag, exchange, executor, outbox);
             }
             Ok((
                 tag,
@@ -198,6 +214,7 @@ impl Server {
         route: &Route,
         tag: u16,
         exchange: Exchange<'a>,
+        executor: &mut impl Executor,
         outbox: &mut Outbox,
     ) -> Option<(usize, Turn<'a>)> {
         let Some(slot) = self.channels.find(exchange.token, route) else {
@@ -226,7 +243,7 @@ impl Server {
                 (channel.last_progress, channel.tight) = (now, tight);
                 return Some((slot, channel.turn(exchange.credit, exchange.bytes)));
             }
-            Arrival::Held => {
+            Arrival::Held | Arrival::Suspended => {
                 let busy = ToClient::Busy {
                     token: exchange.token,
                 };
@@ -242,6 +259,10 @@ impl Server {
                 self.counters.retransmissions.add(resends);
             }
             Arrival::Acknowledged => self.counters.duplicates.increment(),
+            Arrival::Early if channel.is_suspended() => {
+                channel::prepare(exchange.bytes, executor);
+                self.channels.account(slot, outbox);
+            }
             Arrival::Early => {
                 self.counters.reordered.increment();
                 channel.report_gap(outbox);
@@ -265,6 +286,9 @@ impl Server {
         channel.complete(turn, executor, &self.counters, outbox);
         if channel.has_early() {
             channel.catch_up(executor, &self.counters, outbox);
+        }
+        if channel.is_suspended() {
+            self.suspended.push(channel.token);
         }
         if channel.is_overfed(self.config.directory.max_item_bytes) {
             self.counters.channels_overfed.increment();

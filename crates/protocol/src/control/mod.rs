@@ -21,6 +21,16 @@ pub enum Control {
     MemoryLimit(u32),
     /// Answers with one [`DumpPage`]. Runs on the owner of the cursor's partition.
     Dump(Cursor),
+    /// Tunes the flash tier.
+    Flash(FlashSetting, u32),
+}
+
+/// As in `-o ext_item_size`, `ext_item_age` and `ext_recache_rate`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FlashSetting {
+    ItemSize,
+    ItemAge,
+    RecacheRate,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use super::dump::Format;
 use super::encode::Shape;
 use super::{BAD_EXPTIME, BAD_FORMAT, Dump, Line, Style, Tokens, exptime, number};
-use crate::control::StatsGroup;
+use crate::control::{FlashSetting, StatsGroup};
 use crate::{
     Action, Control, Expiry, MAX_LOGIN_BYTES, MEMCACHED_VERSION, Message, Request, Step, Topics,
 };
@@ -37,6 +37,7 @@ pub fn decode(mut words: Tokens<'_>) -> Message<'static> {
             .and_then(number)
             .map_or(Err(BAD_FORMAT), |level| act(Action::Verbosity(level))),
         b"cache_memlimit" => memory_limit(words),
+        b"extstore" => extstore(words),
         b"lru_crawler" => crawler(words),
         b"watch" => watch(words),
         b"shutdown" => match (words.next(), words.next()) {
@@ -91,6 +92,26 @@ fn act(action: Action<'static>) -> Decoded {
 
 fn control(control: Control, shape: Shape) -> Decoded {
     Ok((Action::Run(Request::control(control)), shape))
+}
+
+fn extstore(mut words: Tokens<'_>) -> Decoded {
+    let (Some(name), Some(value)) = (words.next(), words.next()) else {
+        return Err(ERROR);
+    };
+    let setting = match name {
+        b"item_size" => FlashSetting::ItemSize,
+        b"item_age" => FlashSetting::ItemAge,
+        b"recache_rate" => FlashSetting::RecacheRate,
+        // These tune a compaction that never runs, so its bounds hold whatever they are.
+        b"compact_under" | b"drop_under" | b"drop_unread" | b"max_frag" | b"max_sleep"
+        | b"free_memchunks" => return Err("OK"),
+        b"low_ttl" => return Err("CLIENT_ERROR mica keeps all TTLs in one ring"),
+        _ => return Err(ERROR),
+    };
+    control(
+        Control::Flash(setting, number(value).ok_or(ERROR)?),
+        Shape::FlashSetting,
+    )
 }
 
 fn stats(mut words: Tokens<'_>) -> Decoded {

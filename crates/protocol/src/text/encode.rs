@@ -22,6 +22,7 @@ pub(super) enum Shape {
     Number,
     Flushed,
     MemoryLimit,
+    FlashSetting,
     Reset,
     Stats,
     Detail,
@@ -123,6 +124,7 @@ fn put_outcome(shape: Shape, reply: &Reply<'_>, out: &mut Vec<u8>) {
         (Shape::Detail | Shape::DetailSwitch, Status::Forbidden) => {
             "CLIENT_ERROR stats detail not allowed"
         }
+        (Shape::FlashSetting, Status::Invalid) => "CLIENT_ERROR there is no flash tier",
         (Shape::MemoryLimit, Status::Invalid) => {
             "MEMLIMIT_ADJUST_FAILED out of bounds or unable to adjust"
         }
