@@ -28,11 +28,10 @@ pub struct Room {
     /// The sum of the copies, which belong to no one account.
     copied_bytes: Arc<AtomicUsize>,
     copies: Vec<(KeyHash, Weak<ValueCopy>)>,
-    /// By the numbers that they drew.
-    line: BTreeMap<u64, Waiter>,
+    /// How many bytes each wants.
+    line: BTreeMap<Place, usize>,
     /// Oldest first.
     ahead: Vec<Ahead>,
-    last_number: u64,
     now: Instant,
 }
 
@@ -40,25 +39,29 @@ pub struct Room {
 #[derive(Debug)]
 pub(super) struct Account {
     pub connection: usize,
+    /// When its client last sent or took any bytes.
+    pub active_at: Instant,
     buffer_bytes: usize,
     /// For a large reply that is on its way.
     promised_bytes: usize,
     /// While it is in the line, or ahead of it.
-    number: Option<u64>,
+    place: Option<Place>,
     /// It was told to wait in this turn.
     waits: bool,
 }
 
-#[derive(Debug)]
-struct Waiter {
+/// The line is in the order of what the clients did. A stalled client's forwarded read may learn
+/// its size long after, and must not pass for a newcomer then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    active_at: Instant,
     connection: usize,
-    bytes: usize,
 }
 
 /// One who passed the line. It is refused nothing until it has given everything back.
 #[derive(Debug)]
 struct Ahead {
-    number: u64,
+    place: Place,
     since: Instant,
     bytes: usize,
 }
@@ -73,7 +76,6 @@ impl Room {
             copies: Vec::new(),
             line: BTreeMap::new(),
             ahead: Vec::new(),
-            last_number: 0,
             now: Instant::now(),
         }
     }
@@ -105,10 +107,8 @@ impl Room {
         if !self.has_waiters() {
             return None;
         }
-        let number = self
-            .first_if_it_fits()
-            .or_else(|| self.last_if_it_may_pass());
-        Some(self.line[&number?].connection)
+        let place = (self.first_if_it_fits()).or_else(|| self.last_if_it_may_pass());
+        Some(place?.connection)
     }
 
     /// Whether the connection may take so many more bytes. If not, it keeps its place in the line
@@ -117,18 +117,17 @@ impl Room {
         if self.ahead_of(account).is_some() || (!self.has_waiters() && self.fits(bytes)) {
             return true;
         }
-        let number = *account.number.get_or_insert_with(|| {
-            self.last_number += 1;
-            self.last_number
+        let place = *account.place.get_or_insert(Place {
+            active_at: account.active_at,
+            connection: account.connection,
         });
-        let connection = account.connection;
-        self.line.insert(number, Waiter { connection, bytes });
+        self.line.insert(place, bytes);
 
-        if self.first_if_it_fits() == Some(number) {
-            account.number = None;
-        } else if self.last_if_it_may_pass() == Some(number) {
+        if self.first_if_it_fits() == Some(place) {
+            account.place = None;
+        } else if self.last_if_it_may_pass() == Some(place) {
             self.ahead.push(Ahead {
-                number,
+                place,
                 since: self.now,
                 bytes,
             });
@@ -136,7 +135,7 @@ impl Room {
             account.waits = true;
             return false;
         }
-        self.line.remove(&number);
+        self.line.remove(&place);
         true
     }
 
@@ -174,17 +173,17 @@ impl Room {
     #[inline]
     pub(super) fn end_turn(&mut self, account: &mut Account, copied_bytes: impl FnOnce() -> usize) {
         let waits = std::mem::take(&mut account.waits);
-        let Some(number) = account.number else { return };
+        let Some(place) = account.place else { return };
 
         if let Some(index) = self.ahead_of(account) {
             self.ahead[index].bytes = account.bytes() + copied_bytes();
             if self.ahead[index].bytes == 0 {
                 self.ahead.remove(index);
-                account.number = None;
+                account.place = None;
             }
         } else if !waits {
-            self.line.remove(&number);
-            account.number = None;
+            self.line.remove(&place);
+            account.place = None;
         }
     }
 
@@ -194,23 +193,23 @@ impl Room {
         held_bytes + bytes.min(self.limit_bytes / 2) <= self.limit_bytes
     }
 
-    fn first_if_it_fits(&self) -> Option<u64> {
-        let (&number, waiter) = self.line.first_key_value()?;
-        self.fits(waiter.bytes).then_some(number)
+    fn first_if_it_fits(&self) -> Option<Place> {
+        let (&place, &bytes) = self.line.first_key_value()?;
+        self.fits(bytes).then_some(place)
     }
 
-    fn last_if_it_may_pass(&self) -> Option<u64> {
-        let (&number, _) = self.line.last_key_value()?;
+    fn last_if_it_may_pass(&self) -> Option<Place> {
+        let (&place, _) = self.line.last_key_value()?;
         let may_follow = |last: &Ahead| {
-            number > last.number
+            place > last.place
                 && self.now >= last.since + HEAD_START
                 && self.ahead_bytes() < self.max_ahead_bytes
         };
-        self.ahead.last().is_none_or(may_follow).then_some(number)
+        self.ahead.last().is_none_or(may_follow).then_some(place)
     }
 
     fn ahead_of(&self, account: &Account) -> Option<usize> {
-        (self.ahead.iter()).position(|ahead| Some(ahead.number) == account.number)
+        (self.ahead.iter()).position(|ahead| Some(ahead.place) == account.place)
     }
 
     fn ahead_bytes(&self) -> usize {
@@ -224,12 +223,13 @@ impl Room {
 }
 
 impl Account {
-    pub fn new(connection: usize) -> Self {
+    pub fn new(connection: usize, room: &Room) -> Self {
         Self {
             connection,
+            active_at: room.now,
             buffer_bytes: 0,
             promised_bytes: 0,
-            number: None,
+            place: None,
             waits: false,
         }
     }

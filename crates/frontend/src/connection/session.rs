@@ -1,6 +1,7 @@
 //! Runs one connection's messages, and keeps their answers in order.
 
 use std::os::fd::RawFd;
+use std::time::Instant;
 
 use mica_protocol::control::StatsGroup;
 use mica_protocol::{
@@ -99,7 +100,7 @@ impl Session {
             phase: Phase::Open,
             replies: ReplyQueue::default(),
             need_bytes: 1,
-            account: Account::new(id),
+            account: Account::new(id, &context.room),
             written_bytes: 0,
             whole_output: false,
         }
@@ -127,6 +128,17 @@ impl Session {
 
     pub fn owes_replies(&self) -> bool {
         !self.replies.is_empty()
+    }
+
+    /// When its client last sent or took any bytes, which decides its place in the line for room.
+    #[inline]
+    pub fn active_at(&self) -> Instant {
+        self.account.active_at
+    }
+
+    #[inline]
+    pub fn note_activity(&mut self, now: Instant) {
+        self.account.active_at = now;
     }
 
     #[inline]

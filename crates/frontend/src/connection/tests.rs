@@ -1,6 +1,7 @@
 use std::collections::VecDeque;
 use std::fmt::Write;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use mica_protocol::{Command, Executor, KeyHash, LARGE_BYTES, Reply, Request, Status};
@@ -132,6 +133,26 @@ fn without_room_a_large_reply_waits_and_a_small_one_does_not() {
             "{request}"
         );
     }
+}
+
+#[test]
+fn a_newcomer_goes_ahead_of_an_older_client_that_asks_for_room_after_it() {
+    let (mut backend, mut context) = with_large_values(false);
+    let start = Instant::now();
+    let mut sessions = [0, 1, 2, 3].map(|id| Session::new(id, None, &context));
+    for (id, key) in [(0, 0), (1, 1), (3, 2), (2, 2)] {
+        sessions[id].note_activity(start + Duration::from_millis(id as u64));
+        let get = format!("get big{key}\r\n");
+        turn(
+            &mut sessions[id],
+            get.as_bytes(),
+            &mut backend,
+            &mut context,
+        );
+    }
+    assert_eq!(context.room.next(), None);
+    context.room.set_time(start + Duration::from_secs(1));
+    assert_eq!(context.room.next(), Some(3));
 }
 
 /// Three values of 100,000 bytes, `big0` to `big2`, and room for one and a half.

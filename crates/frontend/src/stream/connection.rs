@@ -8,7 +8,7 @@ use mica_protocol::datagram::Route;
 use super::buffers::{Input, Spares};
 use super::registry::{Registration, State};
 use super::socket::Socket;
-use super::timeouts::Activity;
+use super::timeouts::Progress;
 use crate::connection::{CloseReason, Context, Pause, Session, Turn};
 
 #[derive(Debug)]
@@ -30,7 +30,7 @@ pub struct Connection {
     pub answered: bool,
     /// Since its last turn it is the peer that holds it up, and not the server.
     pub waits_for_peer: bool,
-    pub activity: Activity,
+    pub progress: Progress,
 }
 
 #[derive(Debug)]
@@ -46,7 +46,8 @@ pub enum Link {
 }
 
 impl Connection {
-    pub fn new(link: Link, session: Session, now: Instant) -> Self {
+    pub fn new(link: Link, mut session: Session, now: Instant) -> Self {
+        session.note_activity(now);
         Self {
             link,
             session,
@@ -58,7 +59,7 @@ impl Connection {
             is_unbounded: false,
             answered: false,
             waits_for_peer: false,
-            activity: Activity::new(now),
+            progress: Progress::new(now),
         }
     }
 
@@ -109,8 +110,8 @@ impl Connection {
             Ok(bytes) => {
                 self.readable = bytes == space.len() || self.hung_up || !socket.short_read_drains();
                 self.input.filled(bytes);
-                self.activity.moved(bytes, now);
                 registration.mark_active(now);
+                self.note_moved(bytes, now);
                 context.counters().bytes_read.add(bytes as u64);
             }
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
@@ -178,7 +179,6 @@ impl Connection {
         let unsent_bytes = output.len();
         let outcome = socket.write(output);
         let bytes = unsent_bytes - output.len();
-        self.activity.moved(bytes, now);
         context.counters().bytes_written.add(bytes as u64);
         let Ok(blocked) = outcome else { return false };
         self.write_blocked = blocked;
@@ -189,6 +189,15 @@ impl Connection {
         } else if context.room.is_short() {
             output.shrink();
         }
+        self.note_moved(bytes, now);
         true
+    }
+
+    #[inline]
+    fn note_moved(&mut self, bytes: usize, now: Instant) {
+        if bytes > 0 {
+            self.session.note_activity(now);
+            self.progress.add(bytes, now);
+        }
     }
 }

@@ -16,6 +16,7 @@ use super::buffers::Spares;
 use super::connection::{Connection, Link};
 use super::poller::{Origin, Poller};
 use super::registry::State;
+use super::timeouts::Progress;
 use super::waiting::Waiting;
 use crate::connection::{Backend, Batcher, Context, Pause, Session, Ticket};
 
@@ -273,7 +274,7 @@ impl Streams {
     ) -> Option<Box<Connection>> {
         // Time spent waiting for the server does not count against a client.
         if !connection.session.holds_room() || !connection.waits_for_peer {
-            connection.activity.begin_transfer(now);
+            connection.progress = Progress::new(now);
         }
         if matches!(connection.link, Link::Gone)
             || (connection.write_blocked && !self.write(&mut connection, now))

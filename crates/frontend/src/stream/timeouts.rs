@@ -11,44 +11,35 @@ use crate::connection::CloseReason;
 /// While others wait for room, a connection that holds some must move `LARGE_BYTES` this often.
 const STALL_LIMIT: Duration = Duration::from_secs(30);
 
-/// When a connection last moved any bytes, and when it last had moved enough of them.
+/// When a connection last had moved enough bytes not to count as stalled.
 #[derive(Debug)]
-pub struct Activity {
-    active_at: Instant,
-    progress_at: Instant,
+pub struct Progress {
+    at: Instant,
     recent_bytes: usize,
 }
 
-impl Activity {
+impl Progress {
+    #[inline]
     pub fn new(now: Instant) -> Self {
         Self {
-            active_at: now,
-            progress_at: now,
+            at: now,
             recent_bytes: 0,
         }
     }
 
     #[inline]
-    pub fn moved(&mut self, bytes: usize, now: Instant) {
-        if bytes > 0 {
-            self.active_at = now;
-            self.recent_bytes += bytes;
-            if self.recent_bytes >= LARGE_BYTES {
-                self.begin_transfer(now);
-            }
+    pub fn add(&mut self, bytes: usize, now: Instant) {
+        self.recent_bytes += bytes;
+        if self.recent_bytes >= LARGE_BYTES {
+            *self = Self::new(now);
         }
-    }
-
-    #[inline]
-    pub fn begin_transfer(&mut self, now: Instant) {
-        (self.progress_at, self.recent_bytes) = (now, 0);
     }
 }
 
 impl Streams {
     pub(super) fn close_idle(&mut self, limit: Duration, now: Instant) {
         let idle = self.take_where(|connection| {
-            now - connection.activity.active_at > limit
+            now - connection.session.active_at() > limit
                 && connection.waits_for_peer
                 && !connection.session.is_watching()
                 && !connection.session.owes_replies()
@@ -62,7 +53,7 @@ impl Streams {
 
     pub(super) fn close_stalled(&mut self, now: Instant) {
         let stalled = self.take_where(|connection| {
-            now - connection.activity.progress_at >= STALL_LIMIT
+            now - connection.progress.at >= STALL_LIMIT
                 && connection.waits_for_peer
                 && connection.session.holds_room()
         });
