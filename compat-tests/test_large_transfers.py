@@ -100,6 +100,23 @@ def test_a_reply_under_way_keeps_its_value_whatever_becomes_of_the_item(start, f
         assert_reads(reader, [(b"k", value_of(number, 2_000_000))])
 
 
+@pytest.mark.targets("micad")
+@pytest.mark.flags("-m", 128, "-t", 4, "--mode", "erew")
+def test_slow_readers_of_other_cores_values_keep_nobody_waiting(server, connection):
+    readers = []
+    for number in range(80):
+        item = (b"chunk:%d" % number, value_of(number, 1_000_000))
+        connection.set(*item)
+        readers.append((server.connect(), item))
+    for reader, (key, _) in readers:
+        reader.send(b"get %s\r\n" % key)
+
+    for reader, _ in readers:
+        reader.socket.recv(1, socket.MSG_PEEK)
+    for reader, item in readers:
+        assert_reads(reader, [item])
+
+
 @pytest.fixture
 def busy_cpus(lab):
     for _ in range(min(2, len(os.sched_getaffinity(0)))):

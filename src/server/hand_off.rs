@@ -15,7 +15,7 @@ use crossbeam_queue::{ArrayQueue, SegQueue};
 use mica_frontend::connection::Ticket;
 use mica_frontend::stream::Doorbell;
 use mica_native::packet;
-use mica_protocol::{Command, Executor, KeyHash, Reply, Request, Status, pipeline};
+use mica_protocol::{Command, Executor, KeyHash, Loan, Reply, Request, Status, Value, pipeline};
 
 /// One can be filled while the other is worked on.
 const PARCELS_PER_OWNER: usize = 2;
@@ -59,6 +59,8 @@ struct Parcel {
     tickets: Vec<Ticket>,
     requests: Vec<u8>,
     replies: Vec<u8>,
+    /// The large values that those lack, in their order.
+    loans: Vec<(Ticket, Loan)>,
     has_run: bool,
 }
 
@@ -163,8 +165,13 @@ impl HandOff {
                 continue;
             }
 
+            let mut loans = parcel.loans.iter().peekable();
             for (&ticket, reply) in parcel.tickets.iter().zip(packets(&parcel.replies)) {
-                complete(ticket, &decode_reply(reply));
+                let mut reply = decode_reply(reply);
+                if let Some((_, loan)) = loans.next_if(|(borrower, _)| *borrower == ticket) {
+                    reply.value = Some(Value::Scattered(loan));
+                }
+                complete(ticket, &reply);
             }
             parcel.clear();
             let lane = &mut self.lanes[parcel.owner];
@@ -178,10 +185,8 @@ impl HandOff {
         for parked in std::mem::take(&mut self.parking).requests {
             let (request, mut reply) = (decode_request(&parked.packet), Vec::new());
             let hash = request.0.hash;
-            if self
-                .parking
-                .run(executor, parked.sender, &request, &mut reply)
-            {
+            let answer = |answer: &Reply<'_>| packet::encode_reply(answer, &mut reply);
+            if self.parking.run(executor, parked.sender, &request, answer) {
                 let inbox = &self.inboxes[parked.sender];
                 inbox.late.push((parked.ticket, reply));
                 inbox.doorbell.ring();
@@ -211,13 +216,13 @@ impl Parking {
         executor: &mut impl Executor,
         sender: usize,
         (request, max_value_bytes): &(Request<'_>, usize),
-        replies: &mut Vec<u8>,
+        answer: impl FnOnce(&Reply<'_>),
     ) -> bool {
         let mut has_run = self.keys.is_empty() || !self.keys.contains(&(sender, request.hash.0));
         if has_run {
             executor.execute(request, *max_value_bytes, |reply| match reply.status {
                 Status::Busy => has_run = false,
-                _ => packet::encode_reply(reply, replies),
+                _ => answer(reply),
             });
         }
         has_run
@@ -254,7 +259,21 @@ impl Parcel {
                 |executor, (bytes, request)| {
                     let (sender, ticket) = (self.sender, self.tickets[seen]);
                     seen += 1;
-                    if parking.run(executor, sender, request, &mut self.replies) {
+                    let answer =
+                        |reply: &Reply<'_>| match reply.value.and_then(|value| value.lend()) {
+                            None => packet::encode_reply(reply, &mut self.replies),
+                            Some(loan) => {
+                                self.loans.push((ticket, loan));
+                                packet::encode_reply(
+                                    &Reply {
+                                        value: None,
+                                        ..*reply
+                                    },
+                                    &mut self.replies,
+                                );
+                            }
+                        };
+                    if parking.run(executor, sender, request, answer) {
                         self.tickets[kept] = ticket;
                         kept += 1;
                     } else {
@@ -277,6 +296,7 @@ impl Parcel {
 
     fn clear(&mut self) {
         self.tickets.clear();
+        self.loans.clear();
         self.has_run = false;
         for bytes in [&mut self.requests, &mut self.replies] {
             bytes.clear();

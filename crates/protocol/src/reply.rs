@@ -130,6 +130,27 @@ pub trait Scattered {
 /// A value that stays as it was for as long as this is kept, whatever becomes of its item.
 pub type Loan = Arc<dyn Scattered + Send + Sync>;
 
+/// What has been borrowed can be lent on.
+impl Scattered for Loan {
+    fn total_bytes(&self) -> usize {
+        (**self).total_bytes()
+    }
+
+    fn piece(&self, offset: usize) -> &[u8] {
+        (**self).piece(offset)
+    }
+
+    fn lend(&self) -> Option<Loan> {
+        Some(Arc::clone(self))
+    }
+}
+
+impl fmt::Debug for dyn Scattered + Send + Sync {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} lent bytes", self.total_bytes())
+    }
+}
+
 impl<'a> Value<'a> {
     #[inline]
     pub fn len(&self) -> usize {
@@ -153,6 +174,7 @@ impl<'a> Value<'a> {
         }
     }
 
+    #[inline]
     pub fn lend(&self) -> Option<Loan> {
         match self {
             Self::Scattered(pieces) => pieces.lend(),
