@@ -20,6 +20,8 @@ pub struct Remote {
     pub queues: Option<[Queue; OWNERS]>,
     pub random: Rng,
     pub lends: bool,
+    /// Its values cannot be borrowed, whatever it says.
+    pub copies: bool,
 }
 
 impl Remote {
@@ -34,6 +36,7 @@ impl Remote {
             queues: forwards.then(Default::default),
             random: Rng::with_seed(seed),
             lends: seed.is_multiple_of(2),
+            copies: seed.is_multiple_of(3) && seed > 0,
         }
     }
 
@@ -62,7 +65,7 @@ impl Executor for Remote {
             self.engine.execute(request, max_value_bytes, |reply| {
                 let copy = reply.value.map(|value| value.to_vec());
                 let value = copy.as_deref().map(Value::Whole);
-                answer(&match self.lends {
+                answer(&match self.lends && !self.copies {
                     true => *reply,
                     false => Reply { value, ..*reply },
                 })

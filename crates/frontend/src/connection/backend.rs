@@ -8,8 +8,8 @@ use mica_protocol::{Executor, Request};
 /// [`WrongCore`](mica_protocol::Status::WrongCore) is forwarded: by `micad` to the core that owns
 /// its partition, and by the proxy, which runs nothing itself, to a node.
 pub trait Backend: Executor {
-    /// Whether a large value that [`Executor::execute`] answers with can be borrowed, and so needs
-    /// no room.
+    /// Whether a large value that [`Executor::execute`] answers with can usually be borrowed, and so
+    /// needs no room.
     #[inline]
     fn lends(&self) -> bool {
         false

@@ -96,6 +96,11 @@ impl Room {
         self.held_bytes() > self.limit_bytes / 2
     }
 
+    /// Whether a read that will probably be lent must ask for room all the same, in case it is not.
+    pub(super) fn is_full_of_copies(&self) -> bool {
+        self.copied_bytes.load(Relaxed) > self.limit_bytes
+    }
+
     #[inline]
     pub fn has_waiters(&self) -> bool {
         !self.line.is_empty()

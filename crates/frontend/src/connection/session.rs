@@ -314,9 +314,7 @@ impl Session {
             Order::Free => {}
         }
 
-        let lends = backend.lends();
         let mut max_value_bytes = match first {
-            true if lends => usize::MAX,
             true => LARGE_BYTES,
             false => self.offer_bytes(context),
         };
@@ -344,7 +342,10 @@ impl Session {
                 }
                 Status::Busy => return Err(Pause::Backend),
                 Status::Deferred if !first => return Err(Pause::Replies),
-                Status::Deferred if self.finds_room(value_bytes, context) => {
+                Status::Deferred
+                    if (backend.lends() && !context.room.is_full_of_copies())
+                        || self.finds_room(value_bytes, context) =>
+                {
                     max_value_bytes = 2 * value_bytes;
                     continue;
                 }

@@ -155,6 +155,18 @@ fn a_newcomer_goes_ahead_of_an_older_client_that_asks_for_room_after_it() {
     assert_eq!(context.room.next(), Some(3));
 }
 
+#[test]
+fn values_that_turn_out_not_to_be_lent_cannot_overfill_the_room() {
+    let (mut backend, mut context) = with_large_values(true);
+    backend.copies = true;
+    let mut sessions = [0, 1, 2, 3].map(|id| Session::new(id, None, &context));
+    for session in &mut sessions {
+        let get = format!("get big{}\r\n", session.id() % 3);
+        turn(session, get.as_bytes(), &mut backend, &mut context);
+    }
+    assert_eq!(sessions[3].pause, Pause::Room);
+}
+
 /// Three values of 100,000 bytes, `big0` to `big2`, and room for one and a half.
 fn with_large_values(lends: bool) -> (Remote, Context) {
     let mut backend = Remote::new(false, 0);
