@@ -88,8 +88,8 @@ def flash_reads(rig: Rig) -> Section:
     return Section(
         f"A get from flash takes {median(micros['flash']):.0f} µs, a direct read of 4 KiB "
         f"{median(micros['raw']):.0f} µs and a get from memory {median(micros['memory']):.0f} µs: "
-        f"**{times(ratio(micros['flash'], parts))}** their sum. Sixteen connections that get from memory keep "
-        f"**{ratio(rates['beside'], rates['alone']):.0%}** of their rate while another reads from flash."
+        f"**{times(ratio(micros['flash'], parts))}** their sum. Sixteen connections that get from memory "
+        f"keep **{ratio(rates['beside'], rates['alone']):.0%}** of their rate while another reads from flash."
     )
 
 
