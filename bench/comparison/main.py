@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from . import capacity, disk, dpdk, engine, latency, page, stock, tools
+from . import capacity, disk, dpdk, engine, latency, one_sided, page, stock, tools
 from .rig import Failure, Rig
 
 SECTIONS: dict[str, Callable[[Rig], page.Section]] = {
@@ -15,6 +15,7 @@ SECTIONS: dict[str, Callable[[Rig], page.Section]] = {
     "proxy": stock.proxy,
     "native": stock.native,
     "dpdk": dpdk.memif,
+    "one-sided": one_sided.beside_tcp,
     "engine": engine.beside_segcache,
     "latency": latency.against_load,
     "threads": stock.threads,

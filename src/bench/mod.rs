@@ -1,6 +1,7 @@
 //! The measurements behind `mica bench`. Each checks every value that it reads, so a wrong answer
 //! never counts as speed.
 
+pub mod client;
 pub mod engine;
 pub mod hit_ratio;
 mod items;

@@ -1,9 +1,10 @@
 //! `mica bench`.
 
 use std::io::Write;
+use std::time::Duration;
 
 use super::{Common, Failure};
-use crate::bench::{engine, hit_ratio, memory, native, tcp};
+use crate::bench::{client, engine, hit_ratio, memory, native, tcp};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Bench {
@@ -15,6 +16,10 @@ pub enum Bench {
     ///
     /// The keys are stored first, and may evict others.
     Native(native::Args),
+    /// Load mica servers through mica::Client, from threads that block or from async tasks
+    ///
+    /// The keys are stored first, and may evict others. With --one-sided, each is then read once.
+    Client(client::Args),
     /// Run mica's engine in this process, with no server and no sockets
     Engine(engine::Args),
     /// Count the items that any memcached-compatible server holds when it is full
@@ -31,10 +36,20 @@ pub fn run(common: &Common, bench: &Bench, out: &mut dyn Write) -> Result<(), Fa
     if common.timeout.is_some() {
         return Err(Failure::Usage("a benchmark takes no --timeout".into()));
     }
+    if common.one_sided && !matches!(bench, Bench::Client(_)) {
+        return Err(Failure::Usage(
+            "of the benchmarks, only client takes --one-sided".into(),
+        ));
+    }
     let report = match bench {
         Bench::Engine(_) if !common.source.is_empty() => {
             return Err(Failure::Usage("this benchmark takes no server".into()));
         }
+        Bench::Client(args) => client::run(
+            args,
+            &common.client_with(Some(Duration::from_secs(5)))?,
+            common.one_sided,
+        ),
         Bench::Engine(args) => engine::run(args),
         Bench::Memory(args) => memory::run(args, common.only_server()?),
         Bench::HitRatio(args) => hit_ratio::run(args, common.only_server()?),

@@ -60,6 +60,10 @@ struct Common {
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     timeout: Option<Duration>,
 
+    /// Repeat gets by reading the servers' memory, where they offer that
+    #[arg(long)]
+    one_sided: bool,
+
     /// Print JSON, one object a line
     #[arg(long, help_heading = "Output")]
     json: bool,
@@ -172,6 +176,7 @@ impl Common {
         // A tool that someone watches must not delete what nobody asked it to.
         let mut builder = Client::builder()
             .source(self.source.clone())
+            .one_sided(self.one_sided)
             .on_return(OnReturn::Keep);
         if let Some(timeout) = timeout {
             let patience = timeout.clamp(

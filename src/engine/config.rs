@@ -24,6 +24,7 @@ pub struct Config {
     pub store: bool,
     /// Values go to a flash tier instead of being evicted.
     pub has_flash: bool,
+    pub readers: Readers,
     /// Without it every CAS reads zero.
     pub cas: bool,
     /// Count the items of each size.
@@ -47,6 +48,7 @@ impl Default for Config {
             eviction: Eviction::default(),
             store: false,
             has_flash: false,
+            readers: Readers::None,
             cas: true,
             track_sizes: false,
             reserved_huge_pages: false,
@@ -54,6 +56,16 @@ impl Default for Config {
             secret: 0,
         }
     }
+}
+
+/// Who reads the memory besides the engine. While anybody does, none is given back to the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Readers {
+    None,
+    /// An RDMA device.
+    Device,
+    /// Other processes, and perhaps a device too.
+    Processes,
 }
 
 /// What the index does when a bucket is full.

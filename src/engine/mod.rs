@@ -36,5 +36,6 @@ pub use self::core::{
     Core, Engine, Legacy, Restored, Restoring, SavedItem, Saving, Standing, Stats,
 };
 pub use clock::Now;
-pub use config::{Config, Eviction, IndexKind, Mode};
+pub use config::{Config, Eviction, IndexKind, Mode, Readers};
+pub use memory::Exposure;
 pub use queue::Queue;

@@ -39,6 +39,8 @@ counters! {
         cas_badval,
         /// Writes refused for want of memory.
         store_no_memory,
+        /// Gets that were answered with a ticket for one-sided reads.
+        one_sided_tickets,
     }
 }
 
@@ -84,6 +86,11 @@ impl Commands {
 
         match command {
             Command::Get => return outcome(&self.get_hits, &self.get_misses),
+            Command::Locate(_) => {
+                let bytes = reply.value.map_or(0, |value| value.len());
+                (self.one_sided_tickets).add((bytes > reply.item.value_bytes as usize).into());
+                outcome(&self.get_hits, &self.get_misses)
+            }
             Command::Fetch(fetch) if fetch.touch.is_some() => {
                 outcome(&self.touch_hits, &self.touch_misses)
             }

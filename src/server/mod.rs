@@ -7,6 +7,7 @@ mod hand_off;
 mod hot_keys;
 mod machine;
 mod metrics;
+mod one_sided;
 mod ports;
 mod prefixes;
 mod service;

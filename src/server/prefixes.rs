@@ -59,7 +59,7 @@ impl Prefixes {
         };
 
         match request.command {
-            Command::Get | Command::Fetch(_) => {
+            Command::Get | Command::Locate(_) | Command::Fetch(_) => {
                 counts.gets += 1;
                 counts.hits += u64::from(reply.status == Status::Ok);
             }

@@ -12,6 +12,7 @@ use super::clock::Clock;
 use super::counters::CoreCounters;
 use super::flags::Settings;
 use super::hot_keys::Summary;
+use super::one_sided::OneSided;
 use super::prefixes::Prefixes;
 use crate::engine::Engine;
 use crate::snapshot::Outcome;
@@ -23,6 +24,7 @@ pub struct Shared {
     pub engine: Arc<Engine>,
     pub front: Arc<Front>,
     pub dpdk: Option<Dpdk>,
+    pub one_sided: OneSided,
     pub prefixes: Prefixes,
     pub baseline: Baseline,
     pub stopping: AtomicBool,

@@ -16,6 +16,7 @@ use super::clock::Clock;
 use super::flags::{self, Settings};
 use super::hand_off::HandOff;
 use super::metrics::Metrics;
+use super::one_sided::OneSided;
 use super::ports::Ports;
 use super::prefixes::Prefixes;
 use super::service::Service;
@@ -97,6 +98,7 @@ impl Bound {
 
         let shared = Arc::new(Shared {
             clock: Clock::start(),
+            one_sided: OneSided::open(&settings, &engine, account)?,
             engine,
             front,
             dpdk: ports.dpdk,
@@ -231,6 +233,7 @@ impl Server {
             // A worker's panic has been reported, and outside tests has ended the process.
             let _ = thread.join();
         }
+        self.shared.one_sided.close(&self.shared.engine);
         self.shared.dpdk.iter().for_each(|dpdk| dpdk.stop());
         let retired = self.retired.get_mut().expect("it is never locked");
         retired.try_iter().collect()

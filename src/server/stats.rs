@@ -17,6 +17,7 @@ impl Shared {
                 self.front.put_general_stats(payload);
                 self.sample().put_general(payload);
                 self.put_flash(payload);
+                self.one_sided.put_stats(payload);
                 if let Some(outcome) = self.restored.get() {
                     put_stat(payload, "restored_items", outcome.restored.items);
                     for (reason, items) in outcome.skipped() {
@@ -27,6 +28,7 @@ impl Shared {
             StatsGroup::Settings => {
                 self.front.put_settings(payload);
                 self.put_settings(payload);
+                self.one_sided.offer.put(payload);
             }
             StatsGroup::Items => self.sample().put_items(payload),
             StatsGroup::Slabs => self.sample().put_slabs(payload),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use mica_native::pool::{Follower, HashFunction, Listing, Member, Placement, Source};
 use mica_native::{OnReturn, RouterConfig};
 
-use super::{Client, Error, Shared, driver};
+use super::{Client, Error, OneSided, Shared, driver};
 
 /// Longer than any caller waits, and short enough to add to an instant.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
@@ -40,6 +40,7 @@ pub struct Builder {
     node_timeout: Duration,
     on_return: OnReturn,
     report_down_nodes: bool,
+    one_sided: bool,
 }
 
 impl Builder {
@@ -122,6 +123,17 @@ impl Builder {
         self
     }
 
+    /// Whether a key that has been read once is read again straight from its node's memory, where the
+    /// node has `--one-sided-socket` on this host or, with the feature `rdma`, `--rdma`. Answers are as
+    /// current as any get's, and whatever goes wrong falls back to an ordinary one.
+    ///
+    /// [`get`](Client::get) does such a read before it returns. Over RDMA that takes a round trip, or
+    /// a quarter of a second once if the link has just died. See [`Client::one_sided_counts`].
+    pub fn one_sided(mut self, on: bool) -> Self {
+        self.one_sided = on;
+        self
+    }
+
     /// Starts the client. This blocks while it reads the file and looks up names, but waits for no
     /// node: those that are down are used when they come up.
     ///
@@ -167,11 +179,16 @@ impl Builder {
         }
         queue.set_members(&members);
         driver.spawn().map_err(Error::setup)?;
+        let one_sided = self.one_sided.then(|| OneSided::start(&queue)).transpose();
+        let one_sided = one_sided
+            .inspect_err(|_| queue.close())
+            .map_err(Error::setup)?;
         Ok(Client {
             shared: Arc::new(Shared {
                 queue,
                 follower,
                 report_down_nodes: self.report_down_nodes,
+                one_sided,
             }),
             batching: false,
         })
@@ -199,6 +216,7 @@ impl Default for Builder {
             node_timeout: RouterConfig::DEFAULT_PATIENCE,
             on_return: OnReturn::default(),
             report_down_nodes: false,
+            one_sided: false,
         }
     }
 }

@@ -10,7 +10,10 @@ use super::{CasOutcome, Client, Error, Expiry, Item, Lease, Metadata, Pending, V
 impl Client {
     /// Reads an item. `None` is a miss.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Pending<Option<Item>> {
-        self.read(key, Command::Get, Answer::into_item)
+        match &self.shared.one_sided {
+            Some(one_sided) => self.get_one_sided(one_sided, key.as_ref()),
+            None => self.read(key, Command::Get, Answer::into_item),
+        }
     }
 
     /// Reads many items in one batch. The results are in the order of the keys.
@@ -225,11 +228,11 @@ impl Client {
         self.run(key, Command::Delete(delete), Vec::new(), applied)
     }
 
-    fn read<T: 'static>(
+    pub(super) fn read<T: 'static>(
         &self,
         key: impl AsRef<[u8]>,
         command: Command<'static>,
-        hit: fn(Answer) -> T,
+        hit: impl FnOnce(Answer) -> T + Send + 'static,
     ) -> Pending<Option<T>> {
         let answer = self.run(key, command, Vec::new(), Ok);
         let report_down_nodes = self.shared.report_down_nodes;

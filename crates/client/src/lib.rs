@@ -2,7 +2,7 @@
 //!
 //! Callers queue commands; one background thread owns the sockets and the protocol's state. So
 //! every command is written once, and no call but [`Pending::wait`] and the two that read files and
-//! DNS ever blocks.
+//! DNS ever blocks, unless [`Builder::one_sided`] is on.
 
 #![warn(missing_docs)]
 
@@ -12,6 +12,7 @@ mod commands;
 mod driver;
 mod error;
 mod health;
+mod one_sided;
 mod order;
 mod pending;
 mod queue;
@@ -30,6 +31,8 @@ pub use error::Error;
 pub use health::NodeHealth;
 #[doc(inline)]
 pub use mica_native::OnReturn;
+use one_sided::OneSided;
+pub use one_sided::OneSidedCounts;
 pub use pending::Pending;
 use queue::Queue;
 pub use types::{CasOutcome, Expiry, Item, Lease, Metadata, Value};
@@ -78,6 +81,7 @@ struct Shared {
     queue: Arc<Queue>,
     follower: Follower,
     report_down_nodes: bool,
+    one_sided: Option<Arc<OneSided>>,
 }
 
 impl Client {

@@ -3,13 +3,14 @@
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures_channel::oneshot;
 use mica_native::pool::{Member, Placer, Scheme};
 use mica_protocol::{self as protocol, Command, Control, KeyHash, Reply, Request, Status, Store};
 
+use super::one_sided::Tickets;
 use super::{Error, Item, NodeHealth};
 
 /// A command is refused while earlier ones of this size have yet to enter the pool.
@@ -24,6 +25,8 @@ pub struct Queue {
     waker: mio::Waker,
     scheme: Scheme,
     timeout: Duration,
+    /// Writes and changes of members void them, once they are queued.
+    tickets: OnceLock<Arc<Tickets>>,
 }
 
 #[derive(Default)]
@@ -86,6 +89,7 @@ impl Queue {
             waker,
             scheme,
             timeout,
+            tickets: OnceLock::new(),
         }
     }
 
@@ -97,7 +101,48 @@ impl Queue {
         value: Vec<u8>,
         batching: bool,
     ) -> impl Future<Output = Result<Answer, Error>> + use<> {
-        let (caller, mut answer) = oneshot::channel();
+        let mut answer = self.enqueue(target, command, value);
+        if !batching {
+            self.ring();
+        }
+
+        let unrung = batching.then(|| Arc::clone(self));
+        async move {
+            if let Some(queue) = unrung {
+                if let Ok(Some(answer)) = answer.try_recv() {
+                    return answer;
+                }
+                queue.ring();
+            }
+            answer.await.expect("the client's thread has panicked")
+        }
+    }
+
+    /// Queues a command of the client's own, which fails if the thread has ended.
+    pub fn try_push(
+        &self,
+        target: Target,
+        command: Command<'static>,
+    ) -> impl Future<Output = Result<Answer, Error>> + use<> {
+        let answer = self.enqueue(target, command, Vec::new());
+        self.ring();
+        async { answer.await.unwrap_or(Err(Error::Unavailable)) }
+    }
+
+    fn enqueue(
+        &self,
+        target: Target,
+        command: Command<'static>,
+        value: Vec<u8>,
+    ) -> oneshot::Receiver<Result<Answer, Error>> {
+        let (caller, answer) = oneshot::channel();
+        let written =
+            (self.tickets.get())
+                .filter(|_| command.writes())
+                .map(|tickets| match target {
+                    Target::Key(_, hash) => (tickets, Some(hash)),
+                    Target::Node(_) => (tickets, None),
+                });
         let call = Call {
             target,
             command,
@@ -116,20 +161,16 @@ impl Queue {
                 caller,
             });
         }
-        if !batching {
-            self.ring();
+        match written {
+            Some((tickets, Some(hash))) => tickets.forget(hash),
+            Some((tickets, None)) => tickets.forget_all(),
+            None => {}
         }
+        answer
+    }
 
-        let unrung = batching.then(|| Arc::clone(self));
-        async move {
-            if let Some(queue) = unrung {
-                if let Ok(Some(answer)) = answer.try_recv() {
-                    return answer;
-                }
-                queue.ring();
-            }
-            answer.await.expect("the client's thread has panicked")
-        }
+    pub fn keep_tickets(&self) -> &Arc<Tickets> {
+        self.tickets.get_or_init(|| Arc::new(Tickets::new()))
     }
 
     /// Wakes the thread if jobs wait for it.
@@ -150,6 +191,7 @@ impl Queue {
         let mut state = self.lock();
         (state.members, state.placer) = (members.into(), Some(placer));
         drop(state);
+        self.tickets.get().inspect(|tickets| tickets.forget_all());
         self.wake();
     }
 
@@ -170,6 +212,16 @@ impl Queue {
         let state = self.lock();
         let member = state.members.get(state.placer.as_ref()?.node_of(key))?;
         Some(state.health(member))
+    }
+
+    pub fn address_of(&self, key: &[u8]) -> Option<SocketAddr> {
+        let state = self.lock();
+        Some(
+            state
+                .members
+                .get(state.placer.as_ref()?.node_of(key))?
+                .address,
+        )
     }
 
     pub fn watch(&self, timeout: Duration) -> impl Future<Output = Result<(), Error>> + use<> {

@@ -8,7 +8,7 @@ mod unix;
 use std::fmt::{self, Display, Write as _};
 use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::os::fd::AsFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::{env, io};
 
 use log::{info, warn};
@@ -83,6 +83,34 @@ impl Config {
         Ok((listeners, reservation))
     }
 
+    /// Listens on another Unix socket, with the mode of `-a`.
+    pub fn bind_unix(&self, path: &Path, account: &Account) -> io::Result<Listener> {
+        self.bind_unix_and(path, account, |socket| {
+            start_listening(socket, self.backlog)
+        })
+    }
+
+    fn bind_unix_and(
+        &self,
+        path: &Path,
+        account: &Account,
+        then: impl Fn(&socket2::Socket) -> io::Result<()>,
+    ) -> io::Result<Listener> {
+        let listen = || {
+            let (socket, file) = unix::bind(path, self.unix_mode, account.user())?;
+            then(&socket).map(|()| (socket, file))
+        };
+        let (socket, file) = (account.act_or_root(listen))
+            .annotate(format_args!("cannot listen on {}", path.display()))?;
+        Ok(Listener {
+            socket,
+            address: Address::Unix(path.into()),
+            protocol: self.protocol,
+            tls: None,
+            _file: Some(file),
+        })
+    }
+
     fn bind_and(
         &self,
         account: &Account,
@@ -90,19 +118,7 @@ impl Config {
     ) -> io::Result<Vec<Listener>> {
         let mut listeners = Vec::new();
         if let Some(path) = &self.unix_socket {
-            let listen = || {
-                let (socket, file) = unix::bind(path, self.unix_mode, account.user())?;
-                then(&socket).map(|()| (socket, file))
-            };
-            let (socket, file) = (account.act_or_root(listen))
-                .annotate(format_args!("cannot listen on {}", path.display()))?;
-            listeners.push(Listener {
-                socket,
-                address: Address::Unix(path.clone()),
-                protocol: self.protocol,
-                tls: None,
-                _file: Some(file),
-            });
+            listeners.push(self.bind_unix_and(path, account, &then)?);
         }
         let Some(port) = self.tcp_port else {
             return Ok(listeners);

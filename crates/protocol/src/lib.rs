@@ -12,6 +12,7 @@ mod key;
 mod message;
 mod meta;
 mod mode;
+pub mod one_sided;
 mod reply;
 mod request;
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! What a client can ask, in terms that no one protocol owns.
 
+use super::one_sided::Window;
 use super::{Control, KeyHash};
 
 /// A command and the key that it acts on. A [`Control`] has an empty key and a zero hash.
@@ -45,6 +46,9 @@ pub enum Command<'a> {
     /// Reads an item's value, flags and CAS. The reply's other [`Item`](super::Item) fields are
     /// left empty.
     Get,
+    /// A get whose value may be followed by a [`Ticket`](super::one_sided::Ticket) for this window.
+    /// `item.value_bytes` says where the value ends.
+    Locate(Window),
     Fetch(Fetch),
     Store(Store<'a>),
     Delete(Delete),
@@ -57,7 +61,9 @@ impl Command<'_> {
     #[inline]
     pub fn writes(&self) -> bool {
         match self {
-            Self::Get | Self::Control(Control::Stats(_) | Control::Dump(_)) => false,
+            Self::Get | Self::Locate(_) | Self::Control(Control::Stats(_) | Control::Dump(_)) => {
+                false
+            }
             Self::Fetch(fetch) => fetch.touch.is_some() || fetch.vivify.is_some() || fetch.lease,
             _ => true,
         }

@@ -2,6 +2,7 @@
 
 use mica_protocol::{Item, KeyHash, Reply, Status, Value};
 
+use super::locate::{Terms, Ticketed};
 use crate::engine::clock::Now;
 use crate::engine::index::Hint;
 use crate::engine::partition::Partition;
@@ -22,6 +23,8 @@ pub struct Workspace {
     pub wanted_bytes: Option<usize>,
     /// How many reads have found a value on flash that had been read lately.
     pub second_hits: u64,
+    /// For the locate under way, unless a flush is too.
+    pub terms: Option<Terms>,
 }
 
 /// A request, and all that it may use.
@@ -49,18 +52,27 @@ pub enum Source {
     None,
     Stored(Location, Record),
     Scratch,
+    /// The value, and behind it the ticket in the scratch buffer.
+    Ticketed(Location, Record),
 }
 
 impl Call<'_> {
     #[inline(always)]
     pub fn succeed(&mut self, item: Item, source: Source) -> Outcome {
-        let stored;
+        let (stored, ticketed);
         let value = match source {
             Source::None => None,
             Source::Scratch => Some(Value::Whole(&self.workspace.scratch)),
             Source::Stored(at, record) => {
                 stored = self.partition.storage().value(at, &record);
                 Some(stored.as_value())
+            }
+            Source::Ticketed(at, record) => {
+                ticketed = Ticketed(
+                    self.partition.storage().value(at, &record),
+                    &self.workspace.scratch,
+                );
+                Some(Value::Scattered(&ticketed))
             }
         };
         let status = Status::Ok;

@@ -158,7 +158,7 @@ fn find_stub(partition: &Partition, hash: KeyHash, key: &[u8], hint: &Hint) -> O
 
 fn need(command: &Command<'_>, record: &Record) -> Need {
     match command {
-        Command::Get => Need::Read,
+        Command::Get | Command::Locate(_) => Need::Read,
         Command::Fetch(fetch) if fetch.value && fetch.unless_cas != Some(record.cas) => Need::Read,
         Command::Fetch(_) => Need::Length,
         Command::Store(store) if matches!(store.mode, StoreMode::Append | StoreMode::Prepend) => {

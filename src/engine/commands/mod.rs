@@ -2,6 +2,7 @@
 
 mod call;
 mod flash;
+mod locate;
 mod placement;
 mod shortcuts;
 
@@ -13,6 +14,7 @@ use mica_protocol::{
 pub use call::{Call, OutOfMemory, Workspace};
 use call::{Outcome, Source};
 pub use flash::prefetch;
+pub use locate::Terms;
 pub use placement::{LONG_VALUE_BYTES, must_note_read, note_use};
 pub use shortcuts::{Hit, get_hinted, set_hinted};
 
@@ -29,6 +31,7 @@ impl Call<'_> {
     pub fn run(&mut self, command: &Command<'_>, room_bytes: usize) -> Outcome {
         match command {
             Command::Get => self.get(room_bytes),
+            Command::Locate(window) => self.locate(*window, room_bytes),
             Command::Store(store) => self.store(store),
             Command::Fetch(fetch) => self.fetch(fetch, room_bytes),
             Command::Delete(delete) => self.delete(delete),

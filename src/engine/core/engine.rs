@@ -13,9 +13,10 @@ use mica_protocol::{KeyHash, Mode};
 use super::Core;
 use super::access::Access;
 use crate::engine::clock::Deadline;
+use crate::engine::commands::Terms;
 use crate::engine::config::{Config, ConfigError};
 use crate::engine::index::{self, MIN_INDEX_BYTES};
-use crate::engine::memory::{BlockPool, Pages};
+use crate::engine::memory::{BlockPool, Exposure, Pages};
 use crate::engine::partition::{Partition, PartitionView};
 use crate::engine::policy::Policy;
 use crate::engine::storage::Location;
@@ -161,6 +162,10 @@ impl Engine {
         self.flash.as_ref()
     }
 
+    pub fn exposure(&self) -> Option<&Arc<Exposure>> {
+        self.pool.exposure()
+    }
+
     pub fn pages(&self) -> Pages {
         self.pool.pages()
     }
@@ -207,11 +212,24 @@ impl Engine {
 
     /// Flushes now, or plans to. Either replaces an earlier plan.
     pub(super) fn flush(&self, due: Option<Deadline>) {
-        self.flushes.update(AcqRel, Acquire, |flushes| match due {
-            Some(due) => pack(flushes as u32, due),
-            None => pack((flushes as u32).wrapping_add(1), Deadline::NEVER),
-        });
+        let flush = || {
+            self.flushes.update(AcqRel, Acquire, |flushes| match due {
+                Some(due) => pack(flushes as u32, due),
+                None => pack((flushes as u32).wrapping_add(1), Deadline::NEVER),
+            });
+        };
+        match self.exposure() {
+            Some(exposure) => exposure.stamps.sweep(flush),
+            None => flush(),
+        }
         self.alert_all();
+    }
+
+    /// A delayed flush voids no ticket when it falls due, since none that these allow lasts so long.
+    pub(super) fn ticket_terms(&self) -> Option<Terms> {
+        let calm = self.exposure()?.stamps.calm()?;
+        let flush_due = Deadline((self.flushes.load(Acquire) >> 32) as u32);
+        Some(Terms { calm, flush_due })
     }
 
     #[inline]

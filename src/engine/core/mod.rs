@@ -259,6 +259,7 @@ impl Core {
         match &request.command {
             _ if matches!(self.access[number], Access::Foreign) => {}
             Command::Get | Command::Store(_) => {}
+            Command::Locate(_) => self.workspace.terms = self.engine.ticket_terms(),
             // These report marks, which other cores' reads may have earned.
             _ => self.count_remote_reads(),
         }

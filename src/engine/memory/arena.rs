@@ -5,8 +5,11 @@
 #![allow(unsafe_code)]
 
 use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::LazyLock;
 use std::{fmt, fs, io};
+
+use nix::sys::memfd::MFdFlags;
 
 use super::mapping::{Advice, Mapping};
 
@@ -43,6 +46,8 @@ impl fmt::Display for Pages {
 /// Whole chunks of zeroed memory, which become resident as they are written.
 pub struct Arena {
     mapping: Mapping,
+    /// What holds it, if it is shared.
+    file: Option<fs::File>,
     /// Where in the mapping the first chunk starts.
     skipped_bytes: usize,
     bytes: usize,
@@ -56,6 +61,7 @@ impl Arena {
         let access = libc::PROT_READ | libc::PROT_WRITE;
         Ok(Self {
             mapping: Mapping::new(bytes, access, libc::MAP_HUGETLB | libc::MAP_HUGE_2MB)?,
+            file: None,
             skipped_bytes: 0,
             bytes,
             pages: Pages::Reserved,
@@ -71,6 +77,7 @@ impl Arena {
         Ok(Self {
             skipped_bytes: mapping.start().align_offset(CHUNK_BYTES),
             mapping,
+            file: None,
             bytes,
             pages: if is_huge {
                 Pages::Transparent
@@ -78,6 +85,33 @@ impl Arena {
                 Pages::Ordinary
             },
         })
+    }
+
+    /// In a sealed file, for other processes to read.
+    pub fn shared(bytes: usize, is_reserved: bool) -> io::Result<Self> {
+        let bytes = bytes.next_multiple_of(CHUNK_BYTES);
+        let (flags, pages) = match is_reserved {
+            true => (
+                MFdFlags::MFD_HUGETLB | MFdFlags::MFD_HUGE_2MB,
+                Pages::Reserved,
+            ),
+            false => (MFdFlags::empty(), Pages::Ordinary),
+        };
+        let (mapping, file) = Mapping::shared(bytes, flags)?;
+        mapping.advise(0..bytes, Advice::NoDump);
+        // The kernel heeds this only if it is set to, for shared memory.
+        mapping.advise(0..bytes, Advice::HugePages);
+        Ok(Self {
+            mapping,
+            file: Some(file),
+            skipped_bytes: 0,
+            bytes,
+            pages,
+        })
+    }
+
+    pub fn file(&self) -> Option<BorrowedFd<'_>> {
+        self.file.as_ref().map(AsFd::as_fd)
     }
 
     pub fn base(&self) -> *const u8 {

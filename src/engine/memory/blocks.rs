@@ -9,10 +9,12 @@ use mica_base::counter::Counter;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 use super::arena::{Arena, CHUNK_BYTES, Pages};
+use super::exposure::Exposure;
 use super::loan::Pins;
 use super::prefault::Prefaulter;
 use super::region::{LEAD_BYTES, Region};
-use crate::engine::config::{Config, MAX_GROWTH};
+use super::stamps::Stamps;
+use crate::engine::config::{Config, MAX_GROWTH, Readers};
 
 /// Free memory that is not worth giving back to the kernel.
 const TOLERATED_SURPLUS_BYTES: usize = 6 << 20;
@@ -32,6 +34,7 @@ pub fn overdraft_bytes(limit_bytes: usize) -> usize {
 
 pub struct BlockPool {
     arena: Arc<Arena>,
+    exposure: Option<Arc<Exposure>>,
     prefaulter: Option<Prefaulter>,
     block_bytes: usize,
     max_limit_bytes: usize,
@@ -57,7 +60,10 @@ impl BlockPool {
         let arena = Arc::new(arena);
         let prefaults = arena.pages() != Pages::Ordinary && config.memory_bytes > 2 * LEAD_BYTES;
         let block_bytes = config.block_bytes();
-        let region_bytes = arena.bytes() / CHUNK_BYTES / nodes.len() * CHUNK_BYTES;
+        let is_exposed = config.readers != Readers::None;
+        let exposure = is_exposed.then(|| Exposure::new(&arena, config.memory_bytes).map(Arc::new));
+        let region_bytes =
+            (arena.bytes() - stamp_bytes(config)) / CHUNK_BYTES / nodes.len() * CHUNK_BYTES;
         let regions = nodes.iter().enumerate().map(|(number, &node)| {
             let bytes = number * region_bytes..(number + 1) * region_bytes;
             Region::new(&arena, bytes, block_bytes, node)
@@ -67,7 +73,10 @@ impl BlockPool {
             prefaulter: prefaults
                 .then(|| Prefaulter::start(Arc::clone(&arena)))
                 .transpose()?,
-            can_discard: arena.pages() != Pages::Reserved && Region::can_discard(block_bytes),
+            exposure: exposure.transpose()?,
+            can_discard: !is_exposed
+                && arena.pages() != Pages::Reserved
+                && Region::can_discard(block_bytes),
             arena,
             block_bytes,
             max_limit_bytes,
@@ -82,6 +91,11 @@ impl BlockPool {
 
     pub fn pages(&self) -> Pages {
         self.arena.pages()
+    }
+
+    #[inline]
+    pub fn exposure(&self) -> Option<&Arc<Exposure>> {
+        self.exposure.as_ref()
     }
 
     pub fn block_bytes(&self) -> usize {
@@ -289,10 +303,15 @@ fn reserve(config: &Config, regions: usize) -> io::Result<(Arena, usize)> {
     let first_bytes = config.memory_bytes;
     let arena_bytes = |limit_bytes| {
         let slack_bytes = 2 * config.max_item_bytes + (1 + regions) * CHUNK_BYTES;
-        limit_bytes + overdraft_bytes(limit_bytes) + slack_bytes
+        limit_bytes + overdraft_bytes(limit_bytes) + slack_bytes + stamp_bytes(config)
+    };
+    let open = |bytes, is_reserved| match (config.readers, is_reserved) {
+        (Readers::Processes, _) => Arena::shared(bytes, is_reserved),
+        (_, true) => Arena::reserved(bytes),
+        (_, false) => Arena::on_demand(bytes),
     };
     if config.reserved_huge_pages {
-        match Arena::reserved(arena_bytes(first_bytes)) {
+        match open(arena_bytes(first_bytes), true) {
             Ok(arena) => return Ok((arena, first_bytes)),
             Err(error) => log::warn!(
                 "-L has no effect: it needs {} free pages in vm.nr_hugepages ({error})",
@@ -305,8 +324,15 @@ fn reserve(config: &Config, regions: usize) -> io::Result<(Arena, usize)> {
     let most_bytes = (allowed_bytes as usize / 4).clamp(first_bytes, MAX_GROWTH * first_bytes);
     // Room to overdraw while a stalled owner, or one that has yet to see a flush, holds its blocks.
     let spare_bytes = (most_bytes - first_bytes).min(first_bytes);
-    match Arena::on_demand(arena_bytes(most_bytes) + spare_bytes) {
+    match open(arena_bytes(most_bytes) + spare_bytes, false) {
         Ok(arena) => Ok((arena, most_bytes)),
-        Err(_) => Ok((Arena::on_demand(arena_bytes(first_bytes))?, first_bytes)),
+        Err(_) => Ok((open(arena_bytes(first_bytes), false)?, first_bytes)),
+    }
+}
+
+fn stamp_bytes(config: &Config) -> usize {
+    match config.readers {
+        Readers::None => 0,
+        _ => Stamps::reserved_bytes(config.memory_bytes),
     }
 }

@@ -2,9 +2,14 @@
 
 #![allow(unsafe_code)]
 
+use std::fs::File;
 use std::ops::Range;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::LazyLock;
 use std::{io, ptr};
+
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 
 pub static PAGE_BYTES: LazyLock<usize> = LazyLock::new(|| {
     // SAFETY: `sysconf` has no preconditions.
@@ -23,7 +28,7 @@ pub enum Advice {
     Populate = libc::MADV_POPULATE_WRITE,
 }
 
-/// Anonymous memory that reads as zeros, and becomes resident as it is written.
+/// Memory that reads as zeros, and becomes resident as it is written.
 pub struct Mapping {
     start: *mut u8,
     bytes: usize,
@@ -36,9 +41,29 @@ unsafe impl Sync for Mapping {}
 
 impl Mapping {
     pub fn new(bytes: usize, access: i32, flags: i32) -> io::Result<Self> {
-        let flags = flags | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
-        // SAFETY: a new anonymous mapping, at an address of the kernel's choice, aliases nothing.
-        match unsafe { libc::mmap(ptr::null_mut(), bytes, access, flags, -1, 0) } {
+        Self::map(
+            bytes,
+            access,
+            flags | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
+            -1,
+        )
+    }
+
+    /// Memory in a file that other processes can map, but can neither write nor shorten.
+    pub fn shared(bytes: usize, flags: MFdFlags) -> io::Result<(Self, File)> {
+        let flags = flags | MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+        let file = File::from(memfd_create(c"mica", flags)?);
+        file.set_len(bytes as u64)?;
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let mapping = Self::map(bytes, access, libc::MAP_SHARED, file.as_raw_fd())?;
+        let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_FUTURE_WRITE;
+        fcntl(&file, FcntlArg::F_ADD_SEALS(seals | SealFlag::F_SEAL_SEAL))?;
+        Ok((mapping, file))
+    }
+
+    fn map(bytes: usize, access: i32, flags: i32, descriptor: RawFd) -> io::Result<Self> {
+        // SAFETY: a new mapping of new memory, at an address of the kernel's choice, aliases nothing.
+        match unsafe { libc::mmap(ptr::null_mut(), bytes, access, flags, descriptor, 0) } {
             libc::MAP_FAILED => Err(io::Error::last_os_error()),
             start => Ok(Self {
                 start: start.cast(),

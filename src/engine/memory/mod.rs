@@ -8,11 +8,13 @@
 
 mod arena;
 mod blocks;
+mod exposure;
 mod loan;
 mod mapping;
 mod prefault;
 mod region;
 mod space;
+mod stamps;
 mod table;
 pub mod vector;
 pub mod version;
@@ -22,7 +24,9 @@ use std::sync::atomic;
 
 pub use arena::Pages;
 pub use blocks::{BlockPool, Limit, overdraft_bytes};
+pub use exposure::Exposure;
 pub use space::{Place, Space, View};
+pub use stamps::Calm;
 pub use words::{Reader, Stretch, Word, little_endian};
 
 pub const WORD_BYTES: usize = 8;

@@ -56,6 +56,7 @@ impl Partition {
     /// Notes that an item's deadline is being changed to this.
     #[inline]
     pub fn note_deadline(&mut self, at: Location, deadline: Deadline) {
+        self.void_tickets(at);
         self.storage.note_deadline(at, deadline);
         self.expiry.expect(deadline);
     }

@@ -11,6 +11,7 @@ impl Partition {
     /// Evicts a record, or reclaims an expired one. Its index entry is left to dangle.
     #[inline]
     pub fn drop_at_head(&mut self, reports: &mut EvictionReports, at: Location, record: &Record) {
+        self.void_tickets(at);
         self.count_departure(reports, at, record);
         self.count_stub_out(at, record);
         self.storage.abandon(at, record.words());

@@ -30,7 +30,7 @@ pub use reports::EvictionReports;
 use super::clock::{Deadline, Now};
 use super::config::Config;
 use super::index::{Address, Hint, Index, IndexView, Secret, Slot};
-use super::memory::BlockPool;
+use super::memory::{BlockPool, Exposure};
 use super::storage::{KeyBuffer, Location, Record, Storage, StorageView, Whole};
 
 pub struct Partition {
@@ -39,6 +39,8 @@ pub struct Partition {
     expiry: ExpiryScan,
     counters: Arc<Counters>,
     notices: Arc<CachePadded<Notices>>,
+    /// Present if clients may hold tickets for its items, with a source of new stamps.
+    exposure: Option<(Arc<Exposure>, fastrand::Rng)>,
     churn: Churn,
     /// How far the search for idle items has come.
     idle_search: Location,
@@ -100,6 +102,8 @@ impl Partition {
             expiry: ExpiryScan::default(),
             counters: Arc::new(Counters::new(config)),
             notices: Arc::default(),
+            exposure: (pool.exposure())
+                .map(|exposure| (Arc::clone(exposure), fastrand::Rng::new())),
             churn: Churn::default(),
             idle_search: Location::default(),
             now: 0,
@@ -281,6 +285,22 @@ impl Partition {
                 ..now
             },
         )
+    }
+
+    /// Must come before an item's record is changed, moved or given up, or its deadline changed.
+    #[inline(always)]
+    fn void_tickets(&mut self, at: Location) {
+        if self.exposure.is_some() {
+            self.renew_stamp(at);
+        }
+    }
+
+    #[inline(never)]
+    fn renew_stamp(&mut self, at: Location) {
+        let hash = self.hash_at(at, &self.storage.record(at));
+        if let Some((exposure, rng)) = &mut self.exposure {
+            exposure.stamps.renew(hash, rng);
+        }
     }
 
     #[inline(always)]

@@ -133,6 +133,7 @@ impl Partition {
             return false;
         };
         record.write(self.storage.space_mut(at), at.offset, key, value);
+        self.void_tickets(old.at);
         self.index.point(old.slot, at);
         self.expiry.expect(record.deadline);
         self.counters.sizes.subtract(&old.record);

@@ -62,6 +62,7 @@ impl Partition {
         let Some(at) = self.append(to, record, key, value) else {
             return false;
         };
+        self.void_tickets(old.at);
         self.index.point(old.slot, at);
         self.count_stub_out(old.at, &old.record);
         self.storage.release(old.at, old.record.words());
@@ -92,6 +93,7 @@ impl Partition {
         key: &[u8],
         value: &[u8],
     ) {
+        self.void_tickets(at);
         record.write(self.storage.space_mut(at), at.offset, key, value);
         if record.deadline < old.deadline {
             self.storage.note_deadline(at, record.deadline);
@@ -137,6 +139,7 @@ impl Partition {
     #[inline]
     pub(super) fn copy(&mut self, found: &Found, to: Option<Destination>) -> Option<Location> {
         let at = self.storage.copy(found.at, &found.record, to)?;
+        self.void_tickets(found.at);
         self.index.point(found.slot, at);
         // It may have jumped past the end of a scan for expired items.
         self.expiry.expect(found.record.deadline);
@@ -185,6 +188,7 @@ impl Partition {
     }
 
     fn unlink(&mut self, found: &Found) {
+        self.void_tickets(found.at);
         self.index.remove(found.slot);
         self.count_stub_out(found.at, &found.record);
         self.storage.release(found.at, found.record.words());

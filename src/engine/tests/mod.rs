@@ -16,6 +16,7 @@ mod modes;
 mod oracle;
 mod reclaiming;
 mod restarts;
+mod tickets;
 mod versions;
 
 use std::sync::Arc;

@@ -43,7 +43,7 @@ impl Oracle {
             .remove(key)
             .filter(|item| item.expires.is_none_or(|at| at > now));
         let answer = match command {
-            Command::Get => self.fetch(
+            Command::Get | Command::Locate(_) => self.fetch(
                 &mut slot,
                 &Fetch {
                     value: true,

@@ -1,6 +1,7 @@
 //! The flags that only `micad` has, as they are typed, and their help.
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use clap::value_parser;
@@ -70,7 +71,15 @@ pub struct Args {
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..), help_heading = "Listening")]
     pub native_port: Option<u16>,
 
-    /// Answer UDP only from these networks; UDP has no logins or TLS
+    /// Let native clients on this host read the memory for themselves, if they can open this socket
+    #[arg(long, value_name = "PATH", help_heading = "Listening")]
+    pub one_sided_socket: Option<OsString>,
+
+    /// Let native clients read the memory over RoCE; they meet at this TCP address of the device
+    #[arg(long, value_name = "ADDRESS:PORT", help_heading = "Listening")]
+    pub rdma: Option<SocketAddr>,
+
+    /// Answer UDP and RDMA only from these networks; they have no logins or TLS
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', value_parser = values::network, help_heading = "Security")]
     pub native_allow: Vec<IpNet>,
 

@@ -20,7 +20,8 @@ use mica_transport::dpdk;
 
 use args::Args;
 
-use crate::engine::{self, Mode};
+use super::one_sided;
+use crate::engine::{self, Mode, Readers};
 use crate::snapshot;
 
 /// With the rest of a stop, this is within the 30 s that Kubernetes gives a pod.
@@ -38,6 +39,8 @@ pub struct Settings {
     pub flash: Option<crate::flash::Config>,
     /// `-e`, `--save-timeout` and `--restore-max-age`.
     pub snapshot: Option<snapshot::Config>,
+    /// `--one-sided-socket` and `--rdma`.
+    pub one_sided: one_sided::Config,
     /// `-U`: `None` is off, and 0 is any free port. See `listen::Config::bind_udp`.
     pub udp_port: Option<u16>,
     /// `--native-port`. A port for each thread fits above it. See `listen::Config::hosts`.
@@ -110,6 +113,7 @@ fn resolve(mut args: Args, default_host: Host) -> Result<Settings, String> {
     Ok(Settings {
         engine: engine_config(&args, &mut common, stock, cpus.as_deref(), flash.is_some())?,
         flash,
+        one_sided: one_sided_config(&args, &mut common)?,
         snapshot: snapshot_config(&args, &mut common)?,
         common,
         udp_port,
@@ -137,6 +141,27 @@ fn snapshot_config(args: &Args, common: &mut Common) -> Result<Option<snapshot::
         save_timeout: args.save_timeout.unwrap_or(SAVE_TIMEOUT),
         max_age: args.restore_max_age.unwrap_or(RESTORE_MAX_AGE),
     }))
+}
+
+fn one_sided_config(args: &Args, common: &mut Common) -> Result<one_sided::Config, String> {
+    let socket = (args.one_sided_socket.as_deref()).map(|path| args.common.file_to_make(path));
+    let is_guarded = common.logins.is_on() || common.tls.is_some() || !common.allow_dump;
+    if is_guarded && (socket.is_some() || args.rdma.is_some()) {
+        return Err(
+            "a one-sided reader sees every key and value, which is a way around logins, \
+            TLS and -X: drop those, or --one-sided-socket and --rdma"
+                .into(),
+        );
+    }
+    if args.rdma.is_some() && args.native_allow.is_empty() {
+        let notice =
+            "anyone who reaches --rdma can read the whole cache; --native-allow CIDR narrows that";
+        common.notices.add(notice);
+    }
+    Ok(one_sided::Config {
+        socket,
+        rdma: args.rdma,
+    })
 }
 
 fn udp_port(args: &Args, common: &mut Common) -> Result<Option<u16>, String> {
@@ -249,6 +274,11 @@ fn engine_config(
         eviction: args.eviction,
         store: args.disable_evictions,
         has_flash,
+        readers: match (&args.one_sided_socket, args.rdma) {
+            (Some(_), _) => Readers::Processes,
+            (None, Some(_)) => Readers::Device,
+            (None, None) => Readers::None,
+        },
         cas: !args.disable_cas,
         track_sizes: common.track_sizes,
         reserved_huge_pages: args.enable_largepages,

@@ -167,6 +167,20 @@ fn extstore_options_are_read_as_memcached_reads_them() {
 }
 
 #[test]
+fn one_sided_reads_are_refused_beside_whatever_guards_keys_or_values() {
+    for way in ["--one-sided-socket s", "--rdma 10.0.0.1:1"] {
+        let line = format!("micad --native-port 9 --native-allow 10.0.0.0/8 {way}");
+        assert!(settings(&line).common.notices.0.is_empty());
+        for guard in ["-Y users", "-S", "-Z -o ssl_chain_cert=c", "-X"] {
+            assert!(
+                stop(&format!("{line} {guard}")).contains("sees every key"),
+                "{guard}"
+            );
+        }
+    }
+}
+
+#[test]
 fn logins_leave_no_protocol_open() {
     let listen = settings("micad -Y users -l proto[negotiating]:a")
         .common

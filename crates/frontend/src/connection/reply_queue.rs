@@ -164,6 +164,7 @@ impl ReplyQueue {
     ) {
         let (command, state) = match request.command {
             Command::Get => (Command::Get, State::Reading),
+            Command::Locate(window) => (Command::Locate(window), State::Reading),
             Command::Fetch(fetch) => (Command::Fetch(fetch), State::Reading),
             Command::Store(store) => (
                 Command::Store(Store {

@@ -139,7 +139,7 @@ impl Watchers {
         let (class, size) = (u8::from(found), reply.item.value_bytes);
 
         match &request.command {
-            Command::Get | Command::Fetch(_) => {
+            Command::Get | Command::Locate(_) | Command::Fetch(_) => {
                 let status = if found { "found" } else { "not_found" };
                 let line = format_args!(
                     "type=item_get key={key} status={status} clsid={class} cfd={descriptor} size={size}"

@@ -62,6 +62,7 @@ const METRICS: &[(&str, Kind, &str, &str)] = &[
     ("extstore_io_errors", Counter, "mica_flash_io_errors_total", "Reads and writes that the disk refused."),
     ("extstore_stall_drops", Counter, "mica_flash_stall_drops_total", "Values given up because the disk had stalled."),
     ("extstore_write_waits", Counter, "mica_flash_write_waits_total", "Times that a write waited for the disk."),
+    ("one_sided_tickets", Counter, "mica_one_sided_tickets_total", "Tickets given for one-sided reads."),
     ("auth_cmds", Counter, "mica_logins_total", "Logins tried."),
     ("auth_errors", Counter, "mica_login_failures_total", "Logins refused."),
     ("ssl_handshake_errors", Counter, "mica_tls_handshake_failures_total", "TLS handshakes that failed."),

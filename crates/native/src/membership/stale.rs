@@ -102,7 +102,7 @@ pub fn outdates(command: &Command<'_>) -> bool {
         Command::Store(store) => store.mode != StoreMode::Add,
         Command::Delete(_) | Command::Arithmetic(_) => true,
         Command::Fetch(fetch) => fetch.touch == Some(Expiry::EXPIRED),
-        Command::Get | Command::Control(_) => false,
+        Command::Get | Command::Locate(_) | Command::Control(_) => false,
     }
 }
 

@@ -2,6 +2,7 @@
 
 use mica_protocol::binary::REQUEST;
 use mica_protocol::control::{Cursor, FlashSetting, StatsGroup};
+use mica_protocol::one_sided::Window;
 use mica_protocol::{
     Arithmetic, Command, Control, Delete, Direction, Fetch, KeyHash, MAX_KEY_BYTES, Request, Store,
     StoreMode,
@@ -62,6 +63,8 @@ pub fn encode_request(request: &Request<'_>, max_value_bytes: usize, out: &mut V
 
     let (opcode, cas) = match &request.command {
         Command::Get => (GET, 0),
+        // A node that knows no tickets ignores a get's CAS.
+        Command::Locate(window) => (GET, window.0),
         command => put_options(command, out),
     };
     let extras_bytes = out.len() - start - HEADER_BYTES;
@@ -92,7 +95,10 @@ pub fn decode_request(packet: &[u8]) -> Option<(Request<'_>, usize)> {
         limit => limit as usize,
     };
     let command = match parts.header.opcode {
-        GET if parts.extras.is_empty() && parts.value.is_empty() => Command::Get,
+        GET if parts.extras.is_empty() && parts.value.is_empty() => match parts.header.cas {
+            0 => Command::Get,
+            window => Command::Locate(Window(window)),
+        },
         _ => command_with_options(&parts)?,
     };
     let key = parts.key;
@@ -116,7 +122,7 @@ pub fn peek_hash(packet: &[u8]) -> Option<KeyHash> {
 fn put_options(command: &Command<'_>, out: &mut Vec<u8>) -> (u8, u64) {
     let mut options = Writer::new(out);
     let (opcode, cas) = match *command {
-        Command::Get => (GET, None),
+        Command::Get | Command::Locate(_) => (GET, None),
         Command::Fetch(fetch) => {
             options.field(TOUCH, fetch.touch);
             options.field(VIVIFY, fetch.vivify);

@@ -475,7 +475,10 @@ fn execute(
     };
     let cramped = tight
         && max_value_bytes > LARGE_BYTES
-        && matches!(request.command, Command::Get | Command::Fetch(_));
+        && matches!(
+            request.command,
+            Command::Get | Command::Locate(_) | Command::Fetch(_)
+        );
     let mut attempt = Attempt::Ran;
     executor.execute(
         &request,
