@@ -10,7 +10,7 @@ use super::world::{Faults, World, client_address, members, node_address, seeds};
 const KEYS: u8 = 12;
 
 #[test]
-fn every_history_is_right_under_loss_duplication_delay_eviction_and_restarts() {
+fn every_history_is_right_under_loss_duplication_delay_disk_waits_eviction_and_restarts() {
     let mut statuses = Vec::new();
     for seed in seeds(0..600) {
         let outcome = catch_unwind(|| simulate(seed, true));
@@ -37,9 +37,10 @@ fn without_deduplication_the_simulation_finds_a_write_applied_twice() {
 }
 
 #[test]
-fn a_lossy_link_alone_fails_no_request() {
-    for seed in seeds(0..60) {
+fn a_lossy_link_and_a_slow_disk_fail_no_request() {
+    for seed in seeds(0..120) {
         let mut world = <World>::new(seed, 2);
+        world.disk_waits = [0.0, 0.3][seed as usize % 2];
         world.faults = Faults {
             loss: 0.1,
             duplication: 0.1,
@@ -68,6 +69,7 @@ fn simulate(seed: u64, deduplicate: bool) -> Vec<Status> {
         long_delay: chance(0.1),
         damage: 0.0,
     };
+    world.disk_waits = [0.0, 0.0, 0.05, 0.5][seed as usize % 4];
     (0..nodes).for_each(|node| restart(&mut world, node, deduplicate, true));
     for _ in 0..world.rng.usize(1..=3) {
         let mut rng = world.rng.fork();

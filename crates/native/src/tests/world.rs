@@ -1,6 +1,6 @@
 //! Clients, nodes and a faulty network between them, all driven by one seed and a virtual clock.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::sync::Arc;
@@ -74,9 +74,36 @@ pub struct World<M: Model = History> {
     pub latency: Duration,
     /// The bytes of all datagrams, lost or not.
     pub sent_bytes: usize,
+    /// The chance that an attempt to run a request must wait for the disk.
+    pub disk_waits: f64,
+    /// When cores have news from their disks, and their addresses.
+    news: BTreeSet<(Instant, SocketAddr)>,
     /// Datagrams by arrival and serial number, each with its route as its receiver sees it.
     network: BTreeMap<(Instant, u64), (Route, Vec<u8>)>,
     sent: u64,
+}
+
+/// A core some of whose requests wait for the disk.
+struct BesideDisk<'a, E> {
+    core: E,
+    rng: &'a mut Rng,
+    chance: f64,
+    has_waiters: bool,
+}
+
+impl<E: Executor> Executor for BesideDisk<'_, E> {
+    fn execute(
+        &mut self,
+        request: &Request<'_>,
+        max_value_bytes: usize,
+        answer: impl FnOnce(&Reply<'_>),
+    ) {
+        if self.chance > 0.0 && self.rng.f64() < self.chance {
+            self.has_waiters = true;
+            return answer(&Reply::status(Status::Busy));
+        }
+        self.core.execute(request, max_value_bytes, answer);
+    }
 }
 
 pub fn node_address(node: usize) -> SocketAddr {
@@ -108,6 +135,8 @@ impl<M: Model> World<M> {
             short_opened: false,
             latency: Duration::ZERO,
             sent_bytes: 0,
+            disk_waits: 0.0,
+            news: BTreeSet::new(),
             network: BTreeMap::new(),
             sent: 0,
         }
@@ -182,6 +211,7 @@ impl<M: Model> World<M> {
             .iter()
             .filter_map(Router::deadline)
             .chain(arrival)
+            .chain(self.news.first().map(|&(time, _)| time))
             .min();
         let Some(next) = next.filter(|&next| next <= end) else {
             self.now = end;
@@ -202,7 +232,11 @@ impl<M: Model> World<M> {
             .collect();
         datagrams.sort_by_key(|datagram| datagram.route.local);
         for burst in datagrams.chunk_by(|a, b| a.route.local == b.route.local) {
-            self.deliver(burst);
+            self.deliver(burst[0].route.local, burst);
+        }
+        while let Some(&(time, core)) = self.news.first().filter(|(time, _)| *time <= self.now) {
+            self.news.remove(&(time, core));
+            self.deliver(core, &[]);
         }
         for client in 0..self.clients.len() {
             let mut outbox = Outbox::default();
@@ -214,8 +248,8 @@ impl<M: Model> World<M> {
         true
     }
 
-    fn deliver(&mut self, burst: &[Datagram<'_>]) {
-        let local = burst[0].route.local;
+    /// An empty burst is news from the disk.
+    fn deliver(&mut self, local: SocketAddr, burst: &[Datagram<'_>]) {
         let number = host(local);
         if local == client_address(number) {
             for datagram in burst {
@@ -240,16 +274,30 @@ impl<M: Model> World<M> {
         let Some(server) = node.servers.get_mut(core) else {
             return;
         };
-        let mut executor = self.history.core(number, core as u16, &mut node.contents);
+        let mut executor = BesideDisk {
+            core: self.history.core(number, core as u16, &mut node.contents),
+            rng: &mut self.rng,
+            chance: self.disk_waits,
+            has_waiters: false,
+        };
         let mut outbox = Outbox::default();
         server.expire(self.now);
-        server.serve(self.now, burst, &mut executor, &mut outbox);
+        match burst {
+            [] => server.resume(self.now, &mut executor, &mut outbox),
+            _ => server.serve(self.now, burst, &mut executor, &mut outbox),
+        }
         for duplicate in server.duplicates.iter_mut().flat_map(std::mem::take) {
             if let Some((request, _)) =
                 packet::split(&mut &duplicate[..]).and_then(packet::decode_request)
             {
                 executor.execute(&request, 0, |_| ());
             }
+        }
+        if executor.has_waiters {
+            // Some waits outlast the client's timer, so that it repeats the exchange.
+            let most_microseconds = [300, 300, 5_000, 100_000][executor.rng.usize(..4)];
+            let wait = Duration::from_micros(executor.rng.u64(1..most_microseconds));
+            self.news.insert((self.now + wait, local));
         }
         drop(executor);
         self.send(local, &outbox);
