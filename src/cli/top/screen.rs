@@ -180,7 +180,7 @@ fn bar(share: f64, columns: usize) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::super::summary::Core;
+    use super::super::summary::{Core, Flash};
     use super::*;
 
     #[test]
@@ -214,5 +214,24 @@ mod tests {
             .collect();
         assert!(screen.contains("and 57 less busy") && screen.contains(r"\x1b[2J\r\n\xff"));
         assert!(screen.contains("2.00 KiB  large"));
+    }
+
+    #[test]
+    fn flash_has_a_line_that_fits_80_columns() {
+        let has_line = |summary: &Summary| {
+            lines(summary, 80, 24).iter().any(|Line { text, .. }| {
+                text.starts_with(" flash")
+                    && text.contains("1000.00 GiB of 1023.00 GiB")
+                    && text.trim_end().ends_with("gets/s")
+            })
+        };
+        let mut summary = Summary::default();
+        assert!(!has_line(&summary));
+        summary.flash = Some(Flash {
+            used_bytes: 1000.0 * f64::from(1 << 30),
+            limit_bytes: 1023.0 * f64::from(1 << 30),
+            gets: 123_456.0,
+        });
+        assert!(has_line(&summary));
     }
 }
