@@ -4,6 +4,7 @@
 //! a [`Stub`]. No call waits for the disk, but those that say so: a core is told to come back, and
 //! has news when that is worth it. `docs/flash.md` has the rules and the format.
 
+mod allowance;
 mod config;
 mod counters;
 mod files;
@@ -22,6 +23,7 @@ use std::{io, thread};
 
 use mica_protocol::control::FlashSetting;
 
+use allowance::Allowance;
 pub use config::{Config, Settings};
 use counters::Counters;
 use files::Files;
@@ -44,6 +46,7 @@ const MEMCACHED_OVERHEAD_BYTES: usize = 59;
 pub struct Flash {
     pub settings: Settings,
     pub counters: Counters,
+    pub allowance: Allowance,
     files: Files,
     page_bytes: u64,
     /// Drawn at random for each ring, and part of every checksum.
@@ -78,10 +81,12 @@ impl Flash {
     /// Opens an empty ring. What the files hold stays until it is written over.
     pub fn open(config: &Config, max_item_bytes: usize, cores: usize) -> io::Result<Arc<Self>> {
         let identity = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
+        let files = Files::open(config)?;
         Ok(Arc::new(Self {
             settings: Settings::new(config),
             counters: Counters::default(),
-            files: Files::open(config)?,
+            allowance: Allowance::new(files.ring_bytes),
+            files,
             page_bytes: config.page_bytes,
             identity: identity.max(1).into(),
             oldest: 0.into(),

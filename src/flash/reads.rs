@@ -136,6 +136,9 @@ impl Flash {
         if !matches!(lookup, Lookup::Pending) {
             self.counters.get_extstore.add(1);
         }
+        if let Lookup::Found(value) = &lookup {
+            self.allowance.note_read(value.len() as u64);
+        }
         (self.counters.miss_from_extstore).add(matches!(lookup, Lookup::Lost).into());
         lookup
     }

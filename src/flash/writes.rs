@@ -132,6 +132,7 @@ impl Flash {
         }
         self.counters.extstore_objects_written.add(1);
         (self.counters.extstore_bytes_written).add(end - stub.position);
+        self.allowance.note_write(end - stub.position);
         Ok(stub)
     }
 

@@ -69,7 +69,11 @@ impl Call<'_> {
         };
 
         let must = need(command, &found.record) == Need::Rewrite;
-        if must || (!is_short && self.earns_recache(tier, command, &found.record)) {
+        let may = !must
+            && !is_short
+            && self.earns_recache(tier, command, &found.record)
+            && tier.flash.allowance.spend(stub.value_bytes.into());
+        if must || may {
             let write = Write {
                 bytes: value.len(),
                 limit_bytes: self.partition.storage().pool().limit_bytes(),

@@ -161,6 +161,18 @@ fn a_second_hit_brings_a_value_back_as_often_as_the_rate_says() {
 }
 
 #[test]
+fn reads_of_more_than_the_memory_holds_do_not_push_other_values_out_of_the_ring() {
+    let mut disk = Disk::new(16);
+    let mut rig = disk.rig(config(2));
+    fill(&mut rig, 0..1400, 10_000);
+    for _ in 0..6 {
+        (1000..1400).for_each(|number| assert!(rig.get(&key(number)).is_some()));
+    }
+    assert!(recaches(&rig) > 50);
+    assert_eq!(rig.count_present(0..1400), 1400);
+}
+
+#[test]
 fn a_value_that_is_deleted_or_replaced_on_its_way_back_stays_so() {
     let mut disk = Disk::new(16);
     let mut rig = disk.rig(config(2));
