@@ -13,8 +13,11 @@ use super::files::Aligned;
 use super::format::{self, BLOCK_BYTES, Stub};
 use super::{Flash, STALL, lock};
 
-/// What the table may hold, unless that is one value.
+/// The table takes no more values once it holds this much.
 const TABLE_BYTES: usize = 12 << 20;
+
+/// Guesses fill no more than this, or awaited values would push them out before they are used.
+const EXPECTED_BYTES: usize = TABLE_BYTES / 2;
 
 pub struct Reads {
     entries: HashMap<u64, Entry>,
@@ -108,10 +111,15 @@ impl Reads {
 
     /// Drops values with a weaker claim, or one that seems forgotten, until there is room.
     fn make_room(&mut self, bytes: usize, claim: Claim) -> bool {
+        let limit_bytes = match claim {
+            Claim::Awaited => TABLE_BYTES,
+            _ => EXPECTED_BYTES,
+        };
         let mut place = 0;
-        while self.bytes + bytes > TABLE_BYTES && self.bytes > 0 {
+        while self.bytes + bytes > limit_bytes && self.bytes > 0 {
             let Some(position) = self.order.get(place) else {
-                return false;
+                // If it had to fit, a long value could wait for ever while short ones come and go.
+                return claim == Claim::Awaited && self.bytes < limit_bytes;
             };
             let entry = &self.entries[position];
             match entry.state {

@@ -194,9 +194,33 @@ fn reads_that_nobody_collects_are_bounded_and_hold_up_no_other() {
         .collect();
     flash.flush();
     stubs.iter().for_each(|&stub| flash.prefetch(stub, b"key"));
-    assert!((100..=120).contains(&flash.gauges().io_queue));
+    assert!((50..=60).contains(&flash.gauges().io_queue));
     while flash.read_one() {}
     assert!(flash.get(stubs[199], b"key").is_some());
+}
+
+#[test]
+fn a_long_value_does_not_wait_for_the_reads_of_others_to_cease() {
+    let lab = Lab::new(&[32 << 10]);
+    let flash = Flash::open(&lab.config, 14 << 20, 1).unwrap();
+    let short = flash.put(b"short", &[1; 100]);
+    let long = flash.put(b"long", &vec![2; 13 << 20]);
+    flash.flush();
+    assert!(matches!(flash.fetch(short, b"short", 0), Lookup::Pending));
+    assert!(flash.get(long, b"long") == Some(vec![2; 13 << 20]));
+}
+
+#[test]
+fn nothing_is_read_ahead_that_awaited_values_would_soon_push_out() {
+    let lab = Lab::new(&[32 << 10]);
+    let flash = lab.open();
+    let stubs = [(); 71].map(|()| flash.put(b"key", &[7; 100 * KIB]));
+    flash.flush();
+    for &stub in &stubs[1..] {
+        assert!(matches!(flash.fetch(stub, b"key", 0), Lookup::Pending));
+    }
+    flash.prefetch(stubs[0], b"key");
+    assert_eq!(flash.gauges().io_queue, 70);
 }
 
 #[test]
