@@ -123,7 +123,7 @@ def test_a_restart_keeps_both_tiers_and_a_crash_neither(lab, path, tmp_path):
 
 
 @pytest.mark.parametrize("size", [1000, 700_000])
-def test_extstores_file_is_taken_over_but_not_while_it_is_in_use(lab, path, size):
+def test_extstores_file_is_taken_over(lab, path, size):
     theirs = lab.memcached(
         "-m", 64, "-o", f"ext_page_size=8,ext_path={path}:64m,ext_wbuf_size=2,ext_item_age=1"
     )
@@ -135,9 +135,6 @@ def test_extstores_file_is_taken_over_but_not_while_it_is_in_use(lab, path, size
     ours = lab.micad(*flags(path))
     wait_until(lambda: "is serving" in ours.process.output(), "it serves")
     assert path.read_bytes()[:8] == b"MICAFLSH"
-    if size == 1000:
-        output = run(program("micad"), "-p", free_ports(), *flags(path), status=1)
-        assert "a server uses it" in output and ours.process.running()
 
 
 def test_a_path_that_cannot_be_used_stops_the_start(path, tmp_path):
@@ -148,14 +145,28 @@ def test_a_path_that_cannot_be_used_stops_the_start(path, tmp_path):
     assert path.read_text() == "my notes"
 
 
-def test_a_full_disk_gives_counted_misses(lab, tmp_path):
-    server = lab.micad(*flags(small_disk(lab, tmp_path / "disk", "8m") / "flash"))
+def test_a_server_that_waits_for_the_file_takes_no_clients(lab, path):
+    lab.micad(*flags(path))
+    port = free_ports()
+    second = lab.spawn(program("micad"), "-u", "root", "-l", LOOPBACK, "-p", port, *flags(path))
+    assert second.wait() == 1
+    assert "a server uses it" in second.output() and "listening" not in second.output()
+
+
+def test_a_full_disk_gives_counted_misses_and_a_restart_keeps_the_rest(lab, tmp_path):
+    path = small_disk(lab, tmp_path / "disk", "8m") / "flash"
+    words = [*flags(path), "-e", tmp_path / "cache"]
+    server = lab.micad(*words)
     with server.connect() as connection:
         fill(connection, range(4000), 10_000)
         found = count_right(connection, range(4000), 10_000)
         assert 1400 < found == 4000 - connection.stat("miss_from_extstore") < 3000
         assert connection.stat("extstore_io_errors") > 0
     assert "No space left" in server.process.output()
+    server.process.signal(signal.SIGTERM)
+    server.process.wait()
+    with lab.micad(*words).connect() as connection:
+        assert count_right(connection, range(500), 10_000) == 500
 
 
 def test_a_read_error_is_a_counted_miss_and_the_item_is_gone(lab, path):

@@ -180,7 +180,7 @@ impl Flash {
         let writes = lock(&self.writes);
         let tail = writes.tail.next_multiple_of(BLOCK_BYTES as u64);
         if let Some(open) = &writes.open {
-            (self.files).write(writes.written, &open[..(tail - writes.written) as usize])?;
+            self.write(writes.written, &open[..(tail - writes.written) as usize]);
         }
         let identity = self.identity.load(Relaxed);
         self.files.sign(identity)?;
@@ -209,11 +209,7 @@ impl Flash {
             .step_by(PIECE_BYTES)
             .zip(buffer.chunks(PIECE_BYTES))
         {
-            // Its records will fail their checksums.
-            if let Err(error) = self.files.write(position, piece) {
-                self.counters.extstore_io_errors.add(1);
-                log_limited!(Error, "cannot write to the flash file: {error}");
-            }
+            self.write(position, piece);
             lock(&self.writes).last_progress = Instant::now();
         }
 
@@ -225,6 +221,14 @@ impl Flash {
         drop(writes);
         self.waiters.notify();
         true
+    }
+
+    /// An error costs only the records in these bytes, which will fail their checksums.
+    fn write(&self, position: u64, bytes: &[u8]) {
+        if let Err(error) = self.files.write(position, bytes) {
+            self.counters.extstore_io_errors.add(1);
+            log_limited!(Error, "cannot write to the flash file: {error}");
+        }
     }
 
     /// Gives up what the pages held that the tail enters on its way from `start` to `end`.

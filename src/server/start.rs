@@ -26,7 +26,7 @@ use crate::engine::{Core, Engine};
 use crate::flash::{self, Flash};
 use crate::snapshot::Snapshot;
 
-/// A server that has its ports, files and memory, and no threads yet.
+/// A server that has its ports, files and memory, and serves nobody yet.
 pub struct Bound {
     server: Server,
     workers: Vec<Shift>,
@@ -51,10 +51,13 @@ impl Bound {
     /// Files are made and read as `account`.
     pub fn new(mut settings: Settings, account: &Account) -> io::Result<Self> {
         let listen = &settings.common.listen;
-        let (listeners, restart) = match &settings.snapshot {
+        // Either file may have to be waited for, and meanwhile no client should be let in.
+        let claim = |config| account.act(|| Snapshot::claim(config));
+        let snapshot = settings.snapshot.as_ref().map(claim).transpose()?;
+        let flash = open_flash(&settings, account)?;
+        let (listeners, restart) = match snapshot {
             None => (listen.bind(account)?, None),
-            Some(config) => {
-                let snapshot = account.act(|| Snapshot::claim(config))?;
+            Some(snapshot) => {
                 let (listeners, reservation) = listen.reserve(account)?;
                 (listeners, Some((snapshot, reservation)))
             }
@@ -91,7 +94,9 @@ impl Bound {
             .collect();
         let hand_offs = HandOff::between(&doorbells);
         let wake = move |core: usize| doorbells[core].ring();
-        let (flash, flash_threads) = open_flash(&settings, account, wake.clone())?.unzip();
+        let flash_threads = (flash.as_ref().zip(settings.flash.as_ref()))
+            .map(|(flash, config)| flash.start(config.reading_threads, wake.clone()))
+            .transpose()?;
         let (engine, engine_cores) =
             Engine::with_flash(settings.engine.clone(), flash, wake).map_err(io::Error::other)?;
         let natives = native_servers(&settings, &engine, &ports);
@@ -280,19 +285,14 @@ impl Drop for Server {
     }
 }
 
-fn open_flash(
-    settings: &Settings,
-    account: &Account,
-    wake: impl Fn(usize) + Send + Sync + 'static,
-) -> io::Result<Option<(Arc<Flash>, flash::Threads)>> {
+fn open_flash(settings: &Settings, account: &Account) -> io::Result<Option<Arc<Flash>>> {
     let (Some(config), engine) = (&settings.flash, &settings.engine) else {
         return Ok(None);
     };
     let flash = account.act_or_root(|| Flash::open(config, engine.max_item_bytes, engine.cores))?;
-    let threads = flash.start(config.reading_threads, wake)?;
     let mib = flash.gauges().limit_bytes >> 20;
     log::info!("values that leave the memory go to {mib} MiB of flash");
-    Ok(Some((flash, threads)))
+    Ok(Some(flash))
 }
 
 /// Each core's end of the native protocol, if its ports are open.
