@@ -92,8 +92,8 @@ impl Bound {
         let doorbells: Vec<_> = (0..cores)
             .map(|core| Arc::clone(front.doorbell(core)))
             .collect();
-        let hand_offs = HandOff::between(&doorbells);
         let wake = move |core: usize| doorbells[core].ring();
+        let hand_offs = HandOff::between(cores, wake.clone());
         let flash_threads = (flash.as_ref().zip(settings.flash.as_ref()))
             .map(|(flash, config)| flash.start(config.reading_threads, wake.clone()))
             .transpose()?;

@@ -1,19 +1,21 @@
 //! Carries stock clients' requests to the cores that own their partitions, and the replies back.
 //!
-//! Requests travel in parcels, so one ring operation and at most one wake-up serve many. A parcel
-//! returns to its sender with the replies in it and is used again, so nothing is allocated.
+//! Requests travel in parcels, so one queue operation and at most one wake-up serve many. A parcel
+//! returns to its sender with the replies in it and is used again.
 //!
 //! A request that must wait for the disk is parked with the owner, and so are those for its key
-//! behind it. The parcel returns without them, and their replies follow.
+//! behind it. The parcel returns without them, and their replies follow by the same queue. So
+//! the replies for one key arrive in the order in which they were made.
+
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
-use crossbeam_queue::{ArrayQueue, SegQueue};
+use crossbeam_queue::SegQueue;
 use mica_frontend::connection::Ticket;
-use mica_frontend::stream::Doorbell;
 use mica_native::packet;
 use mica_protocol::{Command, Executor, KeyHash, Loan, Reply, Request, Status, Value, pipeline};
 
@@ -24,24 +26,30 @@ const PARCELS_PER_OWNER: usize = 2;
 const PARCEL_BYTES: usize = 256 << 10;
 
 /// One core's end.
-#[derive(Debug)]
 pub struct HandOff {
     core: usize,
-    inboxes: Arc<[Inbox]>,
+    post: Arc<Post>,
     lanes: Vec<Lane>,
     /// The owners whose open parcels hold requests.
     loaded: Vec<usize>,
     parking: Parking,
 }
 
-#[derive(Debug)]
-struct Inbox {
-    ring: ArrayQueue<Parcel>,
-    /// The replies to requests that were parked. The core's tickets bound them.
-    late: SegQueue<(Ticket, Vec<u8>)>,
-    /// The size of the requests that are parked with this core.
-    parked_bytes: AtomicUsize,
-    doorbell: Arc<Doorbell>,
+struct Post {
+    /// One for each core. The lanes bound the parcels in it, and the core's tickets the rest.
+    inboxes: Box<[SegQueue<Mail>]>,
+    wake: Box<dyn Fn(usize) + Send + Sync>,
+}
+
+enum Mail {
+    Parcel(Parcel),
+    /// The reply to a request that was parked.
+    Late {
+        owner: usize,
+        ticket: Ticket,
+        request_bytes: usize,
+        reply: Vec<u8>,
+    },
 }
 
 /// The way to one owner.
@@ -50,6 +58,9 @@ struct Lane {
     open: Parcel,
     away: usize,
     spare: Vec<Parcel>,
+    /// The size of our requests that are parked there. Only our own hold us back, since only
+    /// their replies wake us.
+    parked_bytes: usize,
 }
 
 #[derive(Debug, Default)]
@@ -61,6 +72,8 @@ struct Parcel {
     replies: Vec<u8>,
     /// The large values that those lack, in their order.
     loans: Vec<(Ticket, Loan)>,
+    /// The size of the requests that stayed with the owner.
+    parked_bytes: usize,
     has_run: bool,
 }
 
@@ -70,7 +83,6 @@ struct Parking {
     requests: Vec<Parked>,
     /// Their senders and keyhashes.
     keys: HashSet<(usize, u64)>,
-    bytes: usize,
 }
 
 #[derive(Debug)]
@@ -81,21 +93,16 @@ struct Parked {
 }
 
 impl HandOff {
-    /// One end for each doorbell's core.
-    pub fn between(doorbells: &[Arc<Doorbell>]) -> Vec<Self> {
-        let cores = doorbells.len();
-        // Room for every parcel that can be on its way to a core, or back to it.
-        let inbox = |doorbell| Inbox {
-            ring: ArrayQueue::new(2 * PARCELS_PER_OWNER * cores),
-            late: SegQueue::new(),
-            parked_bytes: 0.into(),
-            doorbell,
-        };
-        let inboxes: Arc<[Inbox]> = doorbells.iter().cloned().map(inbox).collect();
+    /// One end for each core. `wake` is called with the number of one that has mail.
+    pub fn between(cores: usize, wake: impl Fn(usize) + Send + Sync + 'static) -> Vec<Self> {
+        let post = Arc::new(Post {
+            inboxes: (0..cores).map(|_| SegQueue::new()).collect(),
+            wake: Box::new(wake),
+        });
 
         let end = |core| Self {
             core,
-            inboxes: Arc::clone(&inboxes),
+            post: Arc::clone(&post),
             lanes: (0..cores).map(|_| Lane::default()).collect(),
             loaded: Vec::new(),
             parking: Parking::default(),
@@ -111,9 +118,10 @@ impl HandOff {
         max_value_bytes: usize,
         ticket: Ticket,
     ) -> bool {
-        let parcel = &mut self.lanes[owner].open;
-        let is_held = matches!(request.command, Command::Store(_))
-            && self.inboxes[owner].parked_bytes.load(Relaxed) >= PARCEL_BYTES;
+        let lane = &mut self.lanes[owner];
+        let is_held =
+            matches!(request.command, Command::Store(_)) && lane.parked_bytes >= PARCEL_BYTES;
+        let parcel = &mut lane.open;
         if is_held || parcel.requests.len() >= PARCEL_BYTES {
             return false;
         }
@@ -134,11 +142,12 @@ impl HandOff {
             }
             lane.away += 1;
             let parcel = std::mem::replace(&mut lane.open, lane.spare.pop().unwrap_or_default());
-            self.inboxes[owner].deliver(Parcel {
+            let parcel = Parcel {
                 sender: self.core,
                 owner,
                 ..parcel
-            });
+            };
+            self.post.deliver(owner, Mail::Parcel(parcel));
             false
         });
     }
@@ -149,19 +158,25 @@ impl HandOff {
         executor: &mut impl Executor,
         mut complete: impl FnMut(Ticket, &Reply<'_>),
     ) {
-        let Inbox { ring, late, .. } = &self.inboxes[self.core];
-        while !late.is_empty()
-            && let Some((ticket, reply)) = late.pop()
-        {
-            complete(ticket, &decode_reply(&reply));
-        }
-        for _ in 0..ring.len() {
-            let Some(mut parcel) = ring.pop() else { return };
+        let inbox = &self.post.inboxes[self.core];
+        for mail in (0..inbox.len()).map_while(|_| inbox.pop()) {
+            let mut parcel = match mail {
+                Mail::Parcel(parcel) => parcel,
+                Mail::Late {
+                    owner,
+                    ticket,
+                    request_bytes,
+                    reply,
+                } => {
+                    self.lanes[owner].parked_bytes -= request_bytes;
+                    complete(ticket, &decode_reply(&reply));
+                    continue;
+                }
+            };
 
             if !parcel.has_run {
                 parcel.run(executor, &mut self.parking);
-                self.parking.publish(&self.inboxes[self.core]);
-                self.inboxes[parcel.sender].deliver(parcel);
+                self.post.deliver(parcel.sender, Mail::Parcel(parcel));
                 continue;
             }
 
@@ -176,6 +191,7 @@ impl HandOff {
             parcel.clear();
             let lane = &mut self.lanes[parcel.owner];
             lane.away -= 1;
+            lane.parked_bytes += std::mem::take(&mut parcel.parked_bytes);
             lane.spare.push(parcel);
         }
     }
@@ -187,24 +203,24 @@ impl HandOff {
             let hash = request.0.hash;
             let answer = |answer: &Reply<'_>| packet::encode_reply(answer, &mut reply);
             if self.parking.run(executor, parked.sender, &request, answer) {
-                let inbox = &self.inboxes[parked.sender];
-                inbox.late.push((parked.ticket, reply));
-                inbox.doorbell.ring();
+                let late = Mail::Late {
+                    owner: self.core,
+                    ticket: parked.ticket,
+                    request_bytes: parked.packet.len(),
+                    reply,
+                };
+                self.post.deliver(parked.sender, late);
             } else {
                 self.parking.add(parked, hash);
             }
         }
-        self.parking.publish(&self.inboxes[self.core]);
     }
 }
 
-impl Inbox {
-    fn deliver(&self, parcel: Parcel) {
-        assert!(
-            self.ring.push(parcel).is_ok(),
-            "a ring has room for every parcel"
-        );
-        self.doorbell.ring();
+impl Post {
+    fn deliver(&self, core: usize, mail: Mail) {
+        self.inboxes[core].push(mail);
+        (self.wake)(core);
     }
 }
 
@@ -230,15 +246,7 @@ impl Parking {
 
     fn add(&mut self, parked: Parked, hash: KeyHash) {
         self.keys.insert((parked.sender, hash.0));
-        self.bytes += parked.packet.len();
         self.requests.push(parked);
-    }
-
-    #[inline]
-    fn publish(&self, inbox: &Inbox) {
-        if inbox.parked_bytes.load(Relaxed) != self.bytes {
-            inbox.parked_bytes.store(self.bytes, Relaxed);
-        }
     }
 }
 
@@ -277,6 +285,7 @@ impl Parcel {
                         self.tickets[kept] = ticket;
                         kept += 1;
                     } else {
+                        self.parked_bytes += bytes.len();
                         let packet = bytes.to_vec();
                         parking.add(
                             Parked {
