@@ -156,3 +156,28 @@ impl Region {
         block as usize * self.block_bytes
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn blocks_can_be_discarded_exactly_where_the_kernel_takes_them_one_by_one() {
+        for block_bytes in [4 << 10, 16 << 10, 64 << 10, 256 << 10] {
+            let arena = Arc::new(Arena::on_demand(CHUNK_BYTES).unwrap());
+            let mut region = Region::new(&arena, 0..CHUNK_BYTES, block_bytes, None);
+            assert!(region.ready_blocks(3) >= 3);
+            let blocks = [(); 3].map(|()| region.take_fresh().unwrap());
+            let bytes = blocks.map(|block| arena.base().wrapping_add(region.start_of(block)));
+
+            // SAFETY: the blocks are committed, and nothing else refers to them.
+            let left = unsafe {
+                bytes.iter().for_each(|byte| byte.cast_mut().write(1));
+                region.give(blocks[1]);
+                assert_eq!(region.discard_chunk(), 1);
+                bytes.map(|byte| byte.read())
+            };
+            assert_eq!(left, [1, u8::from(!Region::can_discard(block_bytes)), 1]);
+        }
+    }
+}
