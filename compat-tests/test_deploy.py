@@ -5,6 +5,7 @@ import re
 import shlex
 import signal
 import socket
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -48,30 +49,85 @@ COMMANDS = {
         word.replace("/etc/mica/pool/servers", "dpdk") for word in pod("base/proxy.yaml")
     ],
 }
+SERVERS = ["mica.service", "mica-memcached.service", "compose server", "pod server"]
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_it_starts_reports_readiness_and_stops_cleanly(lab, tmp_path, name):
+@contextmanager
+def serving(lab, folder, name):
+    """Starts a command line, waits for its readiness, and at the end for its clean stop."""
+    notify = folder / "notify"
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(str(notify))
+        manager.settimeout(20)
+        words = [re.sub(r"^/(var/lib|run)/mica.*/", "", word) for word in COMMANDS[name]]
+        # Staying root keeps the private test folder within reach.
+        process = lab.spawn(
+            *("unshare", "--map-root-user", "--net", "--wd", folder),
+            *("sh", "-c", 'ip link set lo up && exec "$@"', "sh", DEPLOY / "container/entrypoint"),
+            *(*words, "-u", "root"),
+            env={"NOTIFY_SOCKET": str(notify), "PATH": f"{folder}:{os.environ['PATH']}:/sbin"},
+        )
+        assert manager.recv(100).decode() == f"READY=1\nMAINPID={process.pid}"
+        yield process
+        process.signal(signal.SIGTERM)
+        assert manager.recv(100) == b"STOPPING=1"
+        assert process.wait() == 0
+    notify.unlink()
+
+
+def first_line(process, host, port, request):
+    """Of the answer to a request made inside the process's network."""
+    script = f'exec 3<>/dev/tcp/{host}/{port} && printf "$0" >&3 && head -n 1 <&3'
+    inside = ("nsenter", "--target", process.pid, "--user", "--preserve-credentials", "--net")
+    return run(*inside, "bash", "-c", script, request).strip()
+
+
+@pytest.fixture
+def folder(tmp_path):
     for link, target in {"micad": "micad", "memcached": "micad", "mica-proxy": "mica-proxy"}.items():
         (tmp_path / link).symlink_to(program(target))
     for overlay in ("base", "dpdk"):
         (tmp_path / overlay).write_text(manifest(f"{overlay}/servers.yaml")["data"]["servers"])
-    notify = tmp_path / "notify"
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
-        manager.bind(str(notify))
-        manager.settimeout(20)
-        # Staying root keeps the private test folder within reach.
-        words = [*COMMANDS[name], "-u", "root"]
-        process = lab.spawn(
-            *("unshare", "--map-root-user", "--net", "--wd", tmp_path),
-            *("sh", "-c", 'ip link set lo up && exec "$@"', "sh", DEPLOY / "container/entrypoint", *words),
-            env={"NOTIFY_SOCKET": str(notify), "PATH": f"{tmp_path}:{os.environ['PATH']}:/sbin"},
-        )
-        assert manager.recv(100).decode() == f"READY=1\nMAINPID={process.pid}"
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_it_starts_reports_readiness_and_stops_cleanly(lab, folder, name):
+    with serving(lab, folder, name) as process:
         assert "has no effect" not in process.output()
-        process.signal(signal.SIGTERM)
-        assert manager.recv(100) == b"STOPPING=1"
-        assert process.wait() == 0
+
+
+@pytest.mark.parametrize("name", SERVERS)
+def test_a_server_keeps_its_cache_across_a_restart(lab, folder, name):
+    with serving(lab, folder, name) as process:
+        assert first_line(process, "127.0.0.1", 11211, r"set k 7 0 1\r\nv\r\n") == "STORED"
+    with serving(lab, folder, name) as process:
+        assert first_line(process, "127.0.0.1", 11211, r"get k\r\n") == "VALUE k 7 1"
+
+
+@pytest.mark.parametrize("name", ["pod server", "pod proxy"])
+def test_a_pod_answers_probes_of_either_family(lab, folder, name):
+    with serving(lab, folder, name) as process:
+        for host in ("127.0.0.1", "::1"):
+            assert first_line(process, host, 9150, r"GET /readyz HTTP/1.1\r\n\r\n") == "HTTP/1.1 200 OK"
+
+
+@pytest.mark.targets("micad")
+def test_a_pods_cache_is_on_its_claim():
+    nodes = manifest("base/server.yaml")["spec"]
+    (claim,), (mount,) = (
+        nodes["volumeClaimTemplates"],
+        nodes["template"]["spec"]["containers"][0]["volumeMounts"],
+    )
+    assert mount["name"] == claim["metadata"]["name"]
+    for file in ("base/server.yaml", "dpdk/server.yaml"):
+        assert any(word.endswith(f"{mount['mountPath']}/cache") for word in pod(file))
+
+
+@pytest.mark.targets("micad")
+def test_the_dpdk_pod_has_two_hyperthreads_for_each_core():
+    container = manifest("dpdk/server.yaml")["spec"]["template"]["spec"]["containers"][0]
+    assert f"--threads={int(container['resources']['limits']['cpu']) // 2}" in container["args"]
 
 
 @pytest.mark.targets("micad")

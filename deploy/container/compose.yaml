@@ -12,12 +12,15 @@ x-mica: &mica
 services:
   micad:
     <<: *mica
-    command: micad -l 0.0.0.0 -m 256 -t 2 --native-port 11211 --metrics 0.0.0.0:9150
+    command: micad -l 0.0.0.0 -m 256 -t 2 --native-port 11211 --metrics :9150 -e /var/lib/mica/cache
+    volumes: ["cache:/var/lib/mica"]
+    # Longer than --save-timeout.
+    stop_grace_period: 60s
     ports: ["127.0.0.1:11211:11211"]
 
   proxy:
     <<: *mica
-    command: mica-proxy -l 0.0.0.0 -t 1 --server-dns micad:11211 --metrics 0.0.0.0:9150
+    command: mica-proxy -l 0.0.0.0 -t 1 --server-dns micad:11211 --metrics :9150
     ports: ["127.0.0.1:11311:11211"]
     depends_on: [micad]
 
@@ -35,3 +38,6 @@ services:
     volumes:
       - ../grafana/datasource.yaml:/etc/grafana/provisioning/datasources/mica.yaml:ro
       - ../grafana/dashboard.json:/etc/grafana/dashboard.json:ro
+
+volumes:
+  cache:

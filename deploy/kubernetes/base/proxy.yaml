@@ -25,7 +25,7 @@ spec:
       containers:
         - name: mica-proxy
           image: mica
-          args: [mica-proxy, -l, "*", -t, "2", -c, "4096", --server-file, /etc/mica/pool/servers, --metrics, "0.0.0.0:9150"]
+          args: [mica-proxy, -l, "*", -t, "2", -c, "4096", --server-file, /etc/mica/pool/servers, --metrics, ":9150"]
           resources:
             requests: {cpu: "1", memory: 1Gi}
             limits: {memory: 1Gi}

@@ -16,8 +16,11 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      # Longer than --save-timeout.
+      terminationGracePeriodSeconds: 60
       securityContext:
         runAsNonRoot: true
+        fsGroup: 11211
         seccompProfile: {type: RuntimeDefault}
       topologySpreadConstraints:
         - maxSkew: 1
@@ -28,7 +31,8 @@ spec:
       containers:
         - name: micad
           image: mica
-          args: [micad, -l, "*", -m, "1024", -t, "2", -c, "4096", --native-port, "11211", --metrics, "0.0.0.0:9150"]
+          args: [micad, -l, "*", -m, "1024", -t, "2", -c, "4096", --native-port, "11211", --metrics, ":9150",
+                 -e, /var/lib/mica/cache]
           # Above -m, leave room for the program and for connections' buffers.
           resources:
             requests: {cpu: "2", memory: 1920Mi}
@@ -36,6 +40,11 @@ spec:
           ports:
             - {name: memcache, containerPort: 11211}
             - {name: metrics, containerPort: 9150}
+          # Five minutes for the cache to load.
+          startupProbe:
+            httpGet: {path: /readyz, port: metrics}
+            periodSeconds: 1
+            failureThreshold: 300
           readinessProbe:
             httpGet: {path: /readyz, port: metrics}
             periodSeconds: 2
@@ -48,6 +57,17 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: cache, mountPath: /var/lib/mica}
+  # The cache is here only between a stop and the next start. Ask for more than -m.
+  volumeClaimTemplates:
+    - metadata: {name: cache}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 2Gi}
+  # A node that leaves the pool must not return with the items that it had.
+  persistentVolumeClaimRetentionPolicy: {whenDeleted: Delete, whenScaled: Delete}
 ---
 apiVersion: v1
 kind: Service

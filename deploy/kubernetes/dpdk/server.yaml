@@ -20,17 +20,19 @@ spec:
             - --threads=2
             - --native-port=11211
             - --native-allow=192.168.50.128/25
-            - --metrics=0.0.0.0:9150
+            - --metrics=:9150
+            - --memory-file=/var/lib/mica/cache
             - --dpdk=--in-memory --no-telemetry -a $(PCIDEVICE_INTEL_COM_MICA_VFIO)
             - --dpdk-ip=192.168.50.$(ORDINAL)/24
           env:
             - name: ORDINAL
               valueFrom:
                 fieldRef: {fieldPath: "metadata.labels['apps.kubernetes.io/pod-index']"}
-          # Equal requests and limits give the polling workers whole cores of their own.
+          # Equal requests and limits give the pod CPUs of its own. The kubelet counts hyperthreads,
+          # so ask for two for each of --threads: micad then polls on one of each physical core.
           resources:
-            requests: {cpu: "2", hugepages-2Mi: 512Mi, intel.com/mica_vfio: "1"}
-            limits: {cpu: "2", hugepages-2Mi: 512Mi, intel.com/mica_vfio: "1"}
+            requests: {cpu: "4", hugepages-2Mi: 512Mi, intel.com/mica_vfio: "1"}
+            limits: {cpu: "4", hugepages-2Mi: 512Mi, intel.com/mica_vfio: "1"}
           securityContext:
             capabilities: {add: [IPC_LOCK]}
           volumeMounts:

@@ -1,0 +1,1 @@
+"""The container images. `deploy/trials/images` builds them and runs these tests."""
