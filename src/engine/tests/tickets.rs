@@ -185,7 +185,7 @@ fn a_value_that_crosses_blocks_has_an_extent_for_each_run_of_them() {
 }
 
 #[test]
-fn a_ticket_ends_a_second_before_its_item_or_a_delayed_flush() {
+fn a_ticket_ends_before_its_item_or_a_delayed_flush() {
     let mut rig = Rig::new(exposed(2));
     let mut lifetime = |expiry, flush| {
         rig.control(Control::Flush(flush));
@@ -196,6 +196,18 @@ fn a_ticket_ends_a_second_before_its_item_or_a_delayed_flush() {
     assert_eq!(lifetime(Expiry::After(10), Expiry::Never), Some(9));
     assert_eq!(lifetime(Expiry::After(1), Expiry::Never), None);
     assert_eq!(lifetime(Expiry::After(10), Expiry::After(4)), Some(3));
+}
+
+#[test]
+fn a_delayed_flush_voids_the_tickets_that_were_given_while_it_waited() {
+    let mut rig = Rig::new(exposed(2));
+    rig.set(KEY, b"value");
+    rig.control(Control::Flush(Expiry::After(30)));
+    let ticket = rig.locate(KEY).unwrap();
+    rig.wait(29);
+    assert!(rig.honours(&ticket));
+    rig.wait(1);
+    assert!(!rig.honours(&ticket));
 }
 
 #[test]
