@@ -128,7 +128,8 @@ impl Builder {
     /// current as any get's, and whatever goes wrong falls back to an ordinary one.
     ///
     /// [`get`](Client::get) does such a read before it returns. Over RDMA that takes a round trip, or
-    /// a quarter of a second once if the link has just died. See [`Client::one_sided_counts`].
+    /// a quarter of a second if the link has died, which is then opened again after ever longer pauses.
+    /// See [`Client::one_sided_counts`].
     pub fn one_sided(mut self, on: bool) -> Self {
         self.one_sided = on;
         self

@@ -30,11 +30,13 @@ pub struct Link {
     has_failed: AtomicBool,
 }
 
-/// The failures to reach one node since it last had a link.
+/// The latest attempts on one node. Those that worked count too: a link that opens and then cannot
+/// read holds up a caller each time.
 struct Attempts {
     next: Instant,
     pause: Duration,
-    problem: String,
+    /// Why the last one failed, if it did.
+    problem: Option<String>,
 }
 
 impl Link {
@@ -70,12 +72,12 @@ impl Links {
     }
 
     fn tend(links: &Weak<Self>, queue: &Arc<Queue>) {
-        let mut failures: HashMap<SocketAddr, Attempts> = HashMap::new();
+        let mut attempts: HashMap<SocketAddr, Attempts> = HashMap::new();
         while let Some(links) = links.upgrade() {
             let nodes = queue.nodes();
             let is_member =
                 |address: &SocketAddr| nodes.iter().any(|node| node.address == *address);
-            failures.retain(|address, _| is_member(address));
+            attempts.retain(|address, _| is_member(address));
             let mut open = links.0.write().expect("nothing panics under this lock");
             let count = open.len();
             open.retain(|address, link| {
@@ -92,39 +94,51 @@ impl Links {
                 .iter()
                 .filter(|node| node.is_up() && links.to(node.address).is_none())
             {
-                if failures
-                    .get(&node.address)
-                    .is_some_and(|attempts| Instant::now() < attempts.next)
-                {
+                let attempts = attempts.entry(node.address).or_insert_with(Attempts::new);
+                if !attempts.begin(Instant::now()) {
                     continue;
                 }
-                let last = failures.remove(&node.address);
                 match connect(queue, node.address) {
                     Ok(link) => {
                         log::info!("reading the memory of {} one-sidedly", node.server);
+                        attempts.problem = None;
                         let mut open = links.0.write().expect("nothing panics under this lock");
                         open.insert(node.address, Arc::new(link));
                     }
                     Err(problem) => {
-                        if last.as_ref().is_none_or(|last| last.problem != problem) {
+                        if attempts.problem.as_ref() != Some(&problem) {
                             log::warn!("using ordinary gets for {}: {problem}", node.server);
                         }
-                        let pause = last.map_or(TICK, |last| (2 * last.pause).min(MAX_PAUSE));
-                        let next = Instant::now() + pause;
-                        failures.insert(
-                            node.address,
-                            Attempts {
-                                next,
-                                pause,
-                                problem,
-                            },
-                        );
+                        attempts.problem = Some(problem);
                     }
                 }
             }
             drop(links);
             thread::sleep(TICK);
         }
+    }
+}
+
+impl Attempts {
+    fn new() -> Self {
+        Self {
+            next: Instant::now(),
+            pause: TICK,
+            problem: None,
+        }
+    }
+
+    /// Whether another may be made now, which is then counted. A long calm forgives the earlier ones.
+    fn begin(&mut self, now: Instant) -> bool {
+        if now < self.next {
+            return false;
+        }
+        if now > self.next + MAX_PAUSE {
+            self.pause = TICK;
+        }
+        self.next = now + self.pause;
+        self.pause = (2 * self.pause).min(MAX_PAUSE);
+        true
     }
 }
 
@@ -170,4 +184,20 @@ fn open_rdma(_: SocketAddr, _: Window) -> io::Result<Box<dyn Reader>> {
     Err(io::Error::other(
         "this program was built without the feature `rdma`",
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_that_keeps_breaking_is_opened_ever_more_rarely_until_one_lasts() {
+        let (mut attempts, start) = (Attempts::new(), Instant::now());
+        let mut made = |ticks: std::ops::Range<u32>| -> Vec<u32> {
+            let is_made = |&tick: &u32| attempts.begin(start + TICK * tick);
+            ticks.filter(is_made).collect()
+        };
+        assert_eq!(made(0..200), [0, 1, 3, 7, 15, 31, 63, 113, 163]);
+        assert_eq!(made(300..305), [300, 301, 303]);
+    }
 }
