@@ -30,6 +30,9 @@ use super::Reader;
 
 const PATIENCE: Duration = Duration::from_secs(1);
 
+/// The most descriptors in one message. With room for fewer, those that did arrive would be lost track of.
+const MAX_DESCRIPTORS: usize = 253;
+
 /// The bits of a futex word that name its holder.
 const HOLDER: u32 = 0x3fff_ffff;
 
@@ -191,7 +194,7 @@ fn receive_greeting(path: &Path) -> io::Result<(File, [u64; 2])> {
     socket.connect(&SockAddr::unix(path)?)?;
     let stream = UnixStream::from(socket);
 
-    let (mut greeting, mut space) = ([[0; 8]; 2], nix::cmsg_space!([i32; 1]));
+    let (mut greeting, mut space) = ([[0; 8]; 2], nix::cmsg_space!([i32; MAX_DESCRIPTORS]));
     let mut bytes = [IoSliceMut::new(greeting.as_flattened_mut())];
     let message = recvmsg::<()>(
         stream.as_raw_fd(),
@@ -213,4 +216,30 @@ fn receive_greeting(path: &Path) -> io::Result<(File, [u64; 2])> {
     let file = files.pop().filter(|_| message.bytes == 16);
     let file = file.ok_or_else(|| io::Error::other("it sent no memory"))?;
     Ok((file, greeting.map(u64::from_be_bytes)))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::os::unix::net::UnixListener;
+
+    use super::*;
+
+    #[test]
+    fn no_descriptor_of_a_strange_greeting_stays_open() {
+        let path = std::env::temp_dir().join(format!("mica-greeting-{}", std::process::id()));
+        let listener = UnixListener::bind(&path).unwrap();
+        let (mut kept, sent) = UnixStream::pair().unwrap();
+        let node = std::thread::spawn(move || {
+            let (client, _) = listener.accept().unwrap();
+            let (bytes, files) = ([IoSlice::new(&[0; 16])], [sent.as_raw_fd(); 5]);
+            let rights = [ControlMessage::ScmRights(&files)];
+            let _ = sendmsg::<()>(client.as_raw_fd(), &bytes, &rights, MsgFlags::empty(), None);
+        });
+        assert!(Mapping::open(&path, Window(1)).is_err());
+        node.join().unwrap();
+        std::fs::remove_file(path).unwrap();
+        kept.set_read_timeout(Some(30 * PATIENCE)).unwrap();
+        assert_eq!(kept.read(&mut [0]).unwrap(), 0);
+    }
 }
