@@ -51,6 +51,18 @@ def test_each_core_serves_on_a_queue_of_its_own(rig):
     assert all(node.metric("mica_dpdk_frames_sent_total", core=core) > 20 for core in (0, 1))
 
 
+def test_values_on_flash_are_served(rig, tmp_path):
+    node = rig.micad_on_tap(cores=2, flags=("-m", 8, "-o", f"ext_path={tmp_path}/flash:64m"))
+    generator = random.Random(1)
+    items = {b"key-%d" % number: generator.randbytes(10_000) for number in range(2000)}
+    with rig.proxy(NODE, "--node-timeout", 30).server.connect() as connection:
+        wait_until(partial(stores, connection), "the node is reached")
+        for key, value in items.items():
+            connection.set(key, value)
+        assert all(connection.get(key) == value for key, value in items.items())
+    assert node.metric("mica_flash_gets_total") > 1000
+
+
 def test_two_cores_serve_on_two_ports(rig):
     interface = make_veth(queues=2)
     ports = [f"net_af_xdp{queue},iface={interface},start_queue={queue},queue_count=1" for queue in (0, 1)]

@@ -176,3 +176,26 @@ fn open_door(
         .annotate("--one-sided-socket needs robust futexes")?;
     Ok(door)
 }
+
+#[cfg(test)]
+mod tests {
+    use mica_protocol::KeyHash;
+
+    use super::*;
+    use crate::engine::{self, Readers};
+
+    /// A device goes on answering while the snapshot is saved, and a successor may be serving.
+    #[test]
+    fn stopping_voids_every_ticket() {
+        let config = engine::Config {
+            readers: Readers::Device,
+            ..engine::Config::default()
+        };
+        let (engine, _) = Engine::new(config, |_| ()).unwrap();
+        let stamps = &engine.exposure().unwrap().stamps;
+        let stamp = || stamps.read(KeyHash(1), stamps.calm().unwrap()).unwrap();
+        let before = stamp();
+        OneSided::default().close(&engine);
+        assert_ne!(stamp(), before);
+    }
+}
