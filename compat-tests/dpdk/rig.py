@@ -75,7 +75,9 @@ class Rig:
         join(TAP)
         return node
 
-    def proxy(self, member: str, *flags: object) -> Node:
+    def proxy(self, member: str, *flags: object, node_timeout_seconds: int = 30) -> Node:
+        """It is patient, since on a busy machine a node that is only slow would count as down."""
+        flags = ("--node-timeout", node_timeout_seconds, *flags)
         metrics = free_ports()
         server = self.lab.proxy([], "--server", member, "--metrics", f"127.0.0.1:{metrics}", *flags)
         return _ready(Node(server, metrics))

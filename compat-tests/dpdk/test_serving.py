@@ -35,8 +35,7 @@ def check_items(server):
 def test_the_proxy_agrees_with_memcached_while_cores_hand_packets_off(rig):
     # One queue for two cores, because with one each a tap soon learns which queue answers a flow.
     node = rig.micad_on_tap(cores=2, flags=("-m", 256, "--dpdk-queues", 1))
-    # On a busy machine a node that is only slow would be down, and its misses would differ.
-    proxy = rig.proxy(NODE, "--node-timeout", 30).server
+    proxy = rig.proxy(NODE).server
     differential = ("-m", "pytest", "test_differential.py", "--external", proxy.endpoint)
     assert "4 passed" in run(sys.executable, *differential, cwd=REPOSITORY / "compat-tests")
 
@@ -107,7 +106,7 @@ def test_the_proxy_sends_over_dpdk(rig, member, flags):
 
 def test_a_peer_that_cannot_be_reached_is_counted(rig):
     dpdk = ("--dpdk", eal(TAP_DEVICE), "--dpdk-ip", f"{NODE_IP}/24")
-    proxy = rig.proxy(f"10.77.0.9:{NATIVE_PORT}", "-t", 1, *dpdk)
+    proxy = rig.proxy(f"10.77.0.9:{NATIVE_PORT}", "-t", 1, *dpdk, node_timeout_seconds=1)
     wait_until(lambda: proxy.dropped("unroutable"), "ARP is given up")
     with proxy.server.connect() as connection:
         assert connection.get(b"key") is None
