@@ -106,8 +106,12 @@ impl Executor for Service {
         max_value_bytes: usize,
         answer: impl FnOnce(&Reply<'_>),
     ) {
-        if let Command::Control(control) = request.command {
-            return self.control(request, control, answer);
+        match request.command {
+            Command::Control(control) => return self.control(request, control, answer),
+            // A client counts a ticket's lifetime from when it asked, which may be long after the
+            // turn began if this thread was held up.
+            Command::Locate(_) => self.engine.set_time(self.shared.clock.at(Instant::now())),
+            _ => {}
         }
 
         self.engine.execute(request, max_value_bytes, |reply| {

@@ -225,7 +225,7 @@ impl Engine {
         self.alert_all();
     }
 
-    /// These allow no ticket that lasts until a delayed flush, which may find the server stopped.
+    /// A delayed flush voids no ticket when it falls due, since none that these allow lasts so long.
     pub(super) fn ticket_terms(&self) -> Option<Terms> {
         let calm = self.exposure()?.stamps.calm()?;
         let flush_due = Deadline((self.flushes.load(Acquire) >> 32) as u32);
@@ -239,17 +239,8 @@ impl Engine {
             is_due.then(|| pack((flushes as u32).wrapping_add(1), Deadline::NEVER))
         });
         if flushed.is_ok() {
-            self.finish_delayed_flush();
+            self.alert_all();
         }
-    }
-
-    /// A core that was held up after it had read the clock has given tickets that last too long.
-    #[cold]
-    fn finish_delayed_flush(&self) {
-        if let Some(exposure) = self.exposure() {
-            exposure.stamps.sweep(|| ());
-        }
-        self.alert_all();
     }
 
     /// Tells a core to look at its partitions. The core that says so is awake already.

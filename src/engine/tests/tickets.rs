@@ -199,18 +199,6 @@ fn a_ticket_ends_before_its_item_or_a_delayed_flush() {
 }
 
 #[test]
-fn a_delayed_flush_voids_the_tickets_that_were_given_while_it_waited() {
-    let mut rig = Rig::new(exposed(2));
-    rig.set(KEY, b"value");
-    rig.control(Control::Flush(Expiry::After(30)));
-    let ticket = rig.locate(KEY).unwrap();
-    rig.wait(29);
-    assert!(rig.honours(&ticket));
-    rig.wait(1);
-    assert!(!rig.honours(&ticket));
-}
-
-#[test]
 fn stale_items_leases_values_on_flash_and_other_windows_get_no_ticket() {
     let mut disk = Disk::new(16);
     disk.config.recache_rate = 0;
