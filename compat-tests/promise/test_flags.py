@@ -13,7 +13,9 @@ from harness import run
 
 from .builds import RELEASED, RELEASED_SOURCE, TODAY
 
-MANUAL = (RELEASED_SOURCE / "docs/compatibility.md").read_text()
+# Whichever of these the release has.
+PAGES = [RELEASED_SOURCE / "docs" / name for name in ("compatibility.md", "flags.md")]
+MANUAL = "".join(page.read_text() for page in PAGES if page.exists())
 
 
 def ask(build, command, *words):

@@ -279,9 +279,9 @@ fn the_help_mentions_only_features_that_exist() {
     }
 }
 
-/// The words in backticks in the first column of the tables under a heading of docs/compatibility.md.
+/// The words in backticks in the first column of the tables under a heading of docs/flags.md.
 fn documented(heading: &str) -> Vec<&'static str> {
-    let mut sections = include_str!("../../../docs/compatibility.md").split("\n## ");
+    let mut sections = include_str!("../../../docs/flags.md").split("\n## ");
     let section = sections
         .find(|text| text.starts_with(&format!("Flags {heading}")))
         .expect(heading);
