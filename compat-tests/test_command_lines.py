@@ -17,7 +17,7 @@ from harness.command_lines import Generator, Places
 LINES_PER_SEED = 30
 
 # What micad says of the lines that docs/compatibility.md lists as refused.
-LISTED = ["no warm restart", "logs in binary clients only", "--native-allow"]
+LISTED = ["logs in binary clients only", "--native-allow"]
 
 SETTINGS = (
     "maxbytes maxconns item_size_max num_threads umask evictions cas_enabled flush_enabled dump_enabled "

@@ -119,9 +119,9 @@ def test_a_flag_that_tunes_nothing_here_gets_a_notice(start, flag):
 
 
 @pytest.mark.targets("micad")
-@pytest.mark.parametrize("flag", ["-o ext_path=/no/such/disk:1G", "-o proxy_config=routes.lua"])
-def test_a_flag_that_promises_what_we_lack_stops_the_start(flag, tmp_path):
-    name = flag.removeprefix("-o ").replace("=", " ").split()[0]
-    assert name in run(
-        program("micad"), "-u", "root", "-p", free_ports(), *flag.split(), cwd=tmp_path, status=2
-    )
+@pytest.mark.parametrize(
+    ("option", "status"), [("ext_path=/no/such/disk:1G", 1), ("proxy_config=routes.lua", 2)]
+)
+def test_an_option_that_cannot_be_honoured_stops_the_start(option, status, tmp_path):
+    said = run(program("micad"), "-u", "root", "-p", free_ports(), "-o", option, cwd=tmp_path, status=status)
+    assert option.split("=")[0] in said

@@ -25,7 +25,7 @@ fn main() -> ExitCode {
 
 fn serve(settings: Settings) -> io::Result<()> {
     let mut process = Process::start(&settings.common.process)?;
-    let proxy = Proxy::start(settings, &mut process)?;
+    let proxy = Proxy::start(settings, &process)?;
     process.ready()?;
     while process.wait() == Signal::Reload {
         proxy.reload();

@@ -30,7 +30,7 @@ pub struct Proxy {
 
 impl Proxy {
     /// Returns once every thread serves. No node need be up.
-    pub fn start(settings: Settings, process: &mut Process) -> io::Result<Self> {
+    pub fn start(settings: Settings, process: &Process) -> io::Result<Self> {
         let Settings {
             common,
             source,

@@ -83,13 +83,18 @@ impl Process {
         &self.account
     }
 
-    /// Gives up root for good, groups included, and then writes the pid file.
-    pub fn drop_privileges(&mut self) -> io::Result<()> {
+    /// Gives up root for good, groups included.
+    pub fn drop_privileges(&self) -> io::Result<()> {
         self.account.assume()?;
         if self.config.core_dumps {
             // A change of user turns dumps off.
             nix::sys::prctl::set_dumpable(true).annotate("cannot allow core dumps")?;
         }
+        Ok(())
+    }
+
+    /// Tells whoever started us that we serve: systemd, a daemon's parent, or a reader of the pid file.
+    pub fn ready(&mut self) -> io::Result<()> {
         if let Some(path) = &self.config.pid_file {
             // memcached serves on without one, and existing command lines rely on that.
             match publish(path, &format!("{}\n", std::process::id())) {
@@ -99,11 +104,6 @@ impl Process {
                 Err(error) => warn!("cannot write the pid file {}: {error}", path.display()),
             }
         }
-        Ok(())
-    }
-
-    /// Tells whoever started us, be it systemd or the parent of a daemon, that we serve.
-    pub fn ready(&mut self) -> io::Result<()> {
         if self.config.lock_memory
             && let Err(error) = limits::lock_memory()
         {
