@@ -5,6 +5,7 @@ import os
 import random
 import shutil
 import signal
+import socket
 import tempfile
 import time
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from statistics import median
 
 from .loads import Load
 from .page import Section, ratio, table, times
-from .rig import Failure, Rig, Server, rate
+from .rig import LOOPBACK, Failure, Rig, Server, rate
 
 MEBIBYTE = 1 << 20
 FILE_BYTES = 1 << 30
@@ -147,17 +148,43 @@ def _holding(rig: Rig, start: Start, value_bytes: int) -> list[str]:
         held = rig.bench("memory", *items(3 * FILE_BYTES, 21))["items"]
         resident_mib = server.process.resident_bytes() / MEBIBYTE
     with rig.scope():
-        server = _with_flash(rig, start)
-        rig.bench("tcp", *items(300e6), "--seconds", 0)
-        for _ in range(10):
-            rig.bench("tcp", *items(150e6, 21), "--seconds", 0)
-        left = rig.bench("tcp", *items(300e6), "--no-fill", "--get-percent", 100, "--seconds", 1)["hit_ratio"]
+        left = _left_after_overwrites(
+            _with_flash(rig, start), rig.sized(150_000_000 // value_bytes), value_bytes
+        )
     return [
         f"{1 - burst['items'] / burst['written']:.0%}",
         f"{held:,.0f}",
         f"{resident_mib:.0f}",
         f"{left:.0%}",
     ]
+
+
+def _left_after_overwrites(server: Server, keys: int, value_bytes: int) -> float:
+    """extstore refuses some of these writes, at which `mica bench tcp` would stop."""
+    cold = [b"%020d" % number for number in range(2 * keys)]
+    hot = [b"%021d" % number for number in range(keys)]
+    sample, batch = cold[:: max(1, len(cold) // 2000)], max(1, 100_000 // value_bytes)
+    with (
+        socket.create_connection((LOOPBACK, server.port), timeout=60) as stream,
+        stream.makefile("rb") as replies,
+    ):
+        stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        order = cold + 10 * hot
+        for first in range(0, len(order), batch):
+            some = order[first : first + batch]
+            sets = (b"set %s 0 0 %d\r\n%s\r\n" % (key, value_bytes, key.ljust(value_bytes)) for key in some)
+            stream.sendall(b"".join(sets))
+            for _ in some:
+                replies.readline()
+
+        hits = 0
+        for key in sample:
+            stream.sendall(b"get %s\r\n" % key)
+            if replies.readline() != b"END\r\n":
+                if replies.read(value_bytes + 7) != key.ljust(value_bytes) + b"\r\nEND\r\n":
+                    raise Failure(f"{key!r} has a wrong value")
+                hits += 1
+    return hits / len(sample)
 
 
 def _direct_read_rate(path: Path, span_bytes: int, seconds: float) -> float:
