@@ -53,7 +53,13 @@ def flash(rig: Rig) -> Section:
     for value_bytes in 1000, 10_000, 100_000, 1_500_000:
         figures = [_holding(rig, start, value_bytes) for start in (rig.micad, rig.memcached)]
         rows.append([f"{value_bytes:,}", *(" / ".join(pair) for pair in zip(*figures, strict=True))])
-    heading = ["Value bytes", "Lost of 400 MB", "Held when full", "Resident MiB", "Left after overwrites"]
+    heading = [
+        "Value bytes",
+        "Lost of 400 MB",
+        "Held after 3 GiB more",
+        "Resident MiB",
+        "Left after overwrites",
+    ]
     return Section(table(heading, rows))
 
 
