@@ -78,7 +78,7 @@ def test_address_space_is_committed_and_dumped_only_as_it_is_used(lab):
     assert mebibytes(lambda flags: "rd" in flags and "dd" not in flags) < 192
 
 
-@pytest.mark.parametrize("allowed_mib", [160, 230, 300, 450, 700, 1130, 1160, 1200, 1300])
+@pytest.mark.parametrize("allowed_mib", [*range(160, 240, 7), 300, 450, 700, 1130, 1160, 1200, 1300])
 def test_a_server_starts_and_fills_under_any_limit_on_address_space_that_it_fits(lab, allowed_mib):
     port = free_ports()
     words = [program("micad"), "-u", "root", "-m", 64, "-l", LOOPBACK, "-p", port]

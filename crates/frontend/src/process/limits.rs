@@ -1,5 +1,7 @@
 //! Raises resource limits and locks memory, while the process still has the privilege to.
 
+#![allow(unsafe_code)]
+
 use std::io;
 
 use nix::sys::mman::{MlockAllFlags, mlockall};
@@ -25,6 +27,16 @@ pub fn raise(config: &Config) -> io::Result<()> {
         raise_towards(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY)?;
     }
     Ok(())
+}
+
+/// glibc reserves 64 MiB for each thread's heap for as long as it can, which under `ulimit -v` may
+/// leave nothing for the next allocation. Call this before any thread starts.
+pub fn spare_address_space() {
+    #[cfg(target_env = "gnu")]
+    if getrlimit(Resource::RLIMIT_AS).is_ok_and(|(soft, _)| soft != RLIM_INFINITY) {
+        // SAFETY: it only sets a number of the allocator's, under the allocator's own lock.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    }
 }
 
 /// Returns the limit that was reached.

@@ -69,6 +69,7 @@ impl Process {
         panics::abort_on_any();
         let account = Account::find(config.user.as_deref())?;
         limits::raise(config)?;
+        limits::spare_address_space();
         Ok(Self {
             config: config.clone(),
             account,
