@@ -147,6 +147,8 @@ def test_a_get_of_300_000_long_keys_is_answered(connection):
     assert connection.get_many(keys) == items
 
 
+# memcached passes only if the kernel happens to grow its send buffer in time.
+@pytest.mark.targets("micad", "proxy")
 def test_a_client_may_write_a_long_pipeline_before_it_reads_any_answer(connection):
     connection.socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 64 << 10)
     connection.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 << 10)
