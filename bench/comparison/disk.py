@@ -11,10 +11,9 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import median
 
 from .loads import Load
-from .page import Section, ratio, table, times
+from .page import Section, microseconds, table, times, versus
 from .rig import LOOPBACK, Failure, Rig, Server, rate
 
 MEBIBYTE = 1 << 20
@@ -91,12 +90,12 @@ def flash_reads(rig: Rig) -> Section:
     }
     rates = rig.alternate(sides, lambda side: side())
     micros = {name: [1e6 / each for each in rates[name]] for name in ("raw", "memory", "flash")}
-    parts = [raw + memory for raw, memory in zip(micros["raw"], micros["memory"], strict=True)]
+    flash_us, raw_us, memory_us = (microseconds(micros[name]) for name in ("flash", "raw", "memory"))
+    beside, alone, kept = versus(rates["beside"], rates["alone"])
     return Section(
-        f"A get from flash takes {median(micros['flash']):.0f} µs, a direct read of 4 KiB "
-        f"{median(micros['raw']):.0f} µs and a get from memory {median(micros['memory']):.0f} µs: "
-        f"**{times(ratio(micros['flash'], parts))}** their sum. Sixteen connections that get from memory "
-        f"keep **{ratio(rates['beside'], rates['alone']):.0%}** of their rate while another reads from flash."
+        f"A get from flash takes {flash_us}, a direct read of 4 KiB {raw_us} and a get from memory "
+        f"{memory_us}. Sixteen connections that get from memory reach {beside} while another reads from "
+        f"flash, and {alone} alone: {kept}."
     )
 
 

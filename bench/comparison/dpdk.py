@@ -23,8 +23,8 @@ def memif(rig: Rig) -> Section:
     """the native protocol over DPDK"""
     rig.peers.append("dpdk")
     rates = rig.alternate({"mica": _mica, "testpmd": _testpmd}, lambda side: side(rig))
-    row = ["8 + 8 bytes, 95% gets, one request a packet", *versus(rates["mica"], rates["testpmd"], 0.4)]
-    return Section(table(["Load", "mica", "testpmd", "Ratio", "Target"], [row]))
+    row = ["8 + 8 bytes, 95% gets, one request a packet", *versus(rates["mica"], rates["testpmd"])]
+    return Section(table(["Load", "mica", "testpmd", "Ratio"], [row]))
 
 
 def _mica(rig: Rig) -> float:

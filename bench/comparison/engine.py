@@ -1,11 +1,12 @@
 """The engine alone, with no sockets: beside the segcache crate, and in the paper's experiments."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import product
 from statistics import median
 
 from . import plots
-from .page import Section, per_second, plotted, ratio, table, times, verdict, versus
+from .page import Section, per_second, plotted, ratio, table, versus
 from .rig import Report, Rig, rate
 
 MEBI = 1 << 20
@@ -22,35 +23,32 @@ def beside_segcache(rig: Rig) -> Section:
     """the engine alone, beside the segcache crate"""
     rig.peers.append("segcache")
     sides = {
-        "mica": lambda: _run(rig, *ONLY_GETS, seconds=rig.seconds),
+        "mica": lambda: _run(rig, *ONLY_GETS),
         "segcache": lambda: rig.report(rig.tools.segcache, rig.sized(16 * MEBI), rig.seconds),
     }
-    rates = _rates(rig, sides)
-    row = ["16 Mi items of 8 + 8 bytes, uniform gets", *versus(rates["mica"], rates["segcache"], 10)]
-    return Section(table(["Load", "mica", "segcache", "Ratio", "Target"], [row]))
+    rates = _rates(rig, sides, rig.few_pairs)
+    row = ["16 Mi items of 8 + 8 bytes, uniform gets", *versus(rates["mica"], rates["segcache"])]
+    return Section(table(["Load", "mica", "segcache", "Ratio"], [row]))
 
 
 def scaling(rig: Rig) -> Section:
     """the engine with more threads, writes and items"""
-    base = ["--mode", "erew", "--get-percent", 95]
-    targets = {"Two threads, in erew": 1.8, "50% sets": 0.8, "Ten times the items": 0.7}
-    two_threads, writes, items = targets
-    sides = {
-        "base": lambda: _run(rig, *base),
-        two_threads: lambda: _run(rig, *base, threads=2),
-        writes: lambda: _run(rig, "--mode", "erew", "--get-percent", 50),
-        items: lambda: _run(rig, *base, scale=10),
+    base = partial(_run, rig, "--mode", "erew", "--get-percent", 95)
+    changes = {
+        "Two threads, in erew": partial(base, threads=2),
+        "50% sets": partial(_run, rig, "--mode", "erew", "--get-percent", 50),
     }
-    reports = rig.alternate(sides, lambda run: run())
-    rates = {name: [rate(report) for report in side] for name, side in reports.items()}
-    rows = [[name, *versus(rates[name], rates["base"], target)] for name, target in targets.items()]
-    fills = [_run(rig, *base, seconds=0.1, spare_cpu=True) for _ in range(rig.pairs)]
+    rates = _rates(rig, {"base": base, **changes}, rig.few_pairs)
+    rows = [[name, *versus(rates[name], rates["base"])] for name in changes]
+    # Storing so many takes most of a minute.
+    rates = _rates(rig, {"with": partial(base, scale=10), "without": base}, 1)
+    rows.append(["Ten times the items, in one round", *versus(*rates.values())])
+    fills = [base(seconds=0.1, spare_cpu=True) for _ in range(rig.few_pairs)]
     pause_us = median(report["fill_batch_p999_us"] for report in fills)
     return Section(
-        table(["Change", "With it", "Without", "Ratio", "Target"], rows)
+        table(["Change", "With it", "Without", "Ratio"], rows)
         + "\n\nWhile the index grows from empty, with a second CPU free for page faults, the 99.9th"
-        + f" percentile of a batch's time is **{pause_us:,.0f} µs**"
-        + f" ({verdict(pause_us < 1000, 'under 1 ms')})."
+        + f" percentile of a batch's time is **{pause_us:,.0f} µs**."
     )
 
 
@@ -61,16 +59,26 @@ def datasets(rig: Rig) -> Section:
         f"{dataset}, {kind}": [rate(_run(rig, *mix, *flags, dataset=dataset)) for mix in MIXES.values()]
         for dataset, (kind, flags) in product(DATASETS, kinds.items())
     }
-    return _by_mix("datasets", "Items, mode", "Millions of operations a second on one core", rates)
+    rows = [[case, *(per_second([figure]) for figure in row)] for case, row in rates.items()]
+    series = {mix: [row[column] / 1e6 for row in rates.values()] for column, mix in enumerate(MIXES)}
+    title = "Millions of operations a second on one core"
+    svg = plots.bars(title, list(rates), series)
+    return plotted(table(["Items, mode", *MIXES], rows), "datasets", title, svg)
 
 
 def modes(rig: Rig) -> Section:
     """erew, crew and crcw on two cores"""
-    rates = {
-        mode: [rate(_run(rig, *mix, "--mode", mode, threads=2)) for mix in MIXES.values()]
-        for mode in ["erew", "crew", "crcw"]
-    }
-    return _by_mix("modes", "Mode", "Millions of operations a second on two cores", rates)
+    rows = []
+    series: dict[str, list[float]] = {"erew": [], "crew": [], "crcw": []}
+    for name, mix in MIXES.items():
+        sides = {mode: partial(_run, rig, *mix, "--mode", mode, threads=2) for mode in series}
+        rates = _rates(rig, sides, rig.few_pairs if "--zipf" in mix else rig.pairs)
+        rows.append([name, *map(per_second, rates.values()), ratio(rates["crcw"], rates["erew"])])
+        for mode, bars in series.items():
+            bars.append(median(rates[mode]) / 1e6)
+    title = "Millions of operations a second on two cores"
+    text = table(["Load", *series, "crcw against erew"], rows)
+    return plotted(text, "modes", title, plots.bars(title, list(MIXES), series))
 
 
 def techniques(rig: Rig) -> Section:
@@ -80,7 +88,7 @@ def techniques(rig: Rig) -> Section:
         "Prefetching": lambda: _run(rig, *ONLY_GETS, "--no-prefetch"),
         "Huge pages": lambda: _run(rig, *ONLY_GETS, "--no-huge-pages"),
     }
-    rates = _rates(rig, engine)
+    rates = _rates(rig, engine, rig.few_pairs)
     pairs = {name: (rates["all"], rates[name]) for name in ["Prefetching", "Huge pages"]}
 
     def over_udp(mode: str, steering: str) -> Callable[[], Report]:
@@ -92,7 +100,7 @@ def techniques(rig: Rig) -> Section:
 
     rates = _rates(rig, {"with": over_udp("erew", "owner"), "without": over_udp("crcw", "any-core")})
     pairs["Client-side steering"] = rates["with"], rates["without"]
-    rows = [[name, *map(per_second, pair), f"**{times(ratio(*pair))}**"] for name, pair in pairs.items()]
+    rows = [[name, *versus(*pair)] for name, pair in pairs.items()]
     return Section(table(["Technique", "With it", "Without", "Ratio"], rows))
 
 
@@ -107,15 +115,11 @@ def _run(
 ) -> Report:
     key_bytes, value_bytes, items = DATASETS[dataset]
     sizes = ["--keys", rig.sized(items) * scale, "--key-bytes", key_bytes, "--value-bytes", value_bytes]
-    run = ["--threads", threads, "--seconds", seconds or rig.seconds / 2, *flags]
+    run = ["--threads", threads, "--seconds", seconds or rig.seconds, *flags]
     return rig.bench("engine", *sizes, *run, cpus=rig.both_cpus[-threads - spare_cpu :])
 
 
-def _rates(rig: Rig, sides: Mapping[str, Callable[[], Report]]) -> dict[str, list[float]]:
-    return rig.alternate(sides, lambda run: rate(run()))
-
-
-def _by_mix(name: str, label: str, title: str, rates: Mapping[str, list[float]]) -> Section:
-    rows = [[case, *(per_second([figure]) for figure in row)] for case, row in rates.items()]
-    series = {mix: [row[column] / 1e6 for row in rates.values()] for column, mix in enumerate(MIXES)}
-    return plotted(table([label, *MIXES], rows), name, title, plots.bars(title, list(rates), series))
+def _rates(
+    rig: Rig, sides: Mapping[str, Callable[[], Report]], rounds: int | None = None
+) -> dict[str, list[float]]:
+    return rig.alternate(sides, lambda run: rate(run()), rounds)

@@ -4,11 +4,10 @@ from statistics import median
 
 from . import plots
 from .loads import LOADS, ONE_CORE
-from .page import Section, at_most, per_second, plotted, ratio, table, times
+from .page import Section, microseconds, per_second, plotted, ratio, table
 from .rig import Report, Rig, Server
 
 SHARES = [0.1, 0.25, 0.5, 0.75, 0.9, 1.1]
-TARGET_SHARE = 0.5
 
 
 def against_load(rig: Rig) -> Section:
@@ -23,21 +22,19 @@ def against_load(rig: Rig) -> Section:
     for share in SHARES:
 
         def measure(server: Server, share: float = share) -> Report:
-            seconds = rig.seconds if share == TARGET_SHARE else rig.seconds / 2
-            return load.run(rig, server, seconds, "--rate", share * top)
+            return load.run(rig, server, rig.seconds, "--rate", share * top)
 
         reports = rig.alternate(servers, measure)
         row = [f"{share:.0%}", per_second([share * top])]
         for percentile in "p50", "p99":
             for name, side in reports.items():
-                micros = median(report[f"{percentile}_us"] for report in side)
-                curves.setdefault(f"{name} {percentile}", []).append((share * top / 1e3, micros))
-                row.append(f"{micros:,.0f} µs")
+                micros = [report[f"{percentile}_us"] for report in side]
+                curves.setdefault(f"{name} {percentile}", []).append((share * top / 1e3, median(micros)))
+                row.append(microseconds(micros))
         ours, theirs = ([report["p99_us"] for report in side] for side in reports.values())
-        factor = ratio(ours, theirs)
-        rows.append(row + (at_most(factor, 1) if share == TARGET_SHARE else [times(factor), ""]))
+        rows.append([*row, ratio(ours, theirs)])
 
-    heading = ["Of memcached's top rate", "Offered", *curves, "Ratio of p99", "Target"]
+    heading = ["Of memcached's top rate", "Offered", *curves, "Ratio of p99"]
     title = "Latency in microseconds"
     svg = plots.lines(title, "thousands of operations a second, offered", curves)
     return plotted(table(heading, rows), "latency", "Latency against load", svg)

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 from .rig import Report, Rig, Server, rate
 
-ONE_CORE = ["-t", 1, "-m", 1024]
+ROOMY = ["-m", 1024]
+ONE_CORE = ["-t", 1, *ROOMY]
+# With one thread the engine takes no locks. Four is the default of both servers.
+THREADS = [1, 4]
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,21 @@ class Load:
     ) -> dict[str, list[float]]:
         return rig.alternate(servers, lambda server: rate(self.run(rig, server, seconds, cpus=cpus)))
 
-    def run_mcload(self, rig: Rig, server: Server, seconds: float) -> Report:
-        """Zero seconds stores mcload's own keys."""
+    def fill_for_mcload(self, rig: Rig, *servers: Server) -> None:
+        for server in servers:
+            self._mcload(rig, server, 0)
+
+    def compare_by_mcload(
+        self, rig: Rig, servers: Mapping[str, Server], cpus: Sequence[int] = ()
+    ) -> dict[str, list[float]]:
+        return rig.alternate(
+            servers, lambda server: rate(self._mcload(rig, server, rig.seconds, cpus)), rig.few_pairs
+        )
+
+    def _mcload(self, rig: Rig, server: Server, seconds: float, cpus: Sequence[int] = ()) -> Report:
         shape = [self.connections, self.depth, self.keys_per_get, self.get_percent]
-        return rig.report(rig.mcload, server.port, seconds, *shape, rig.sized(self.keys), self.value_bytes)
+        items = [rig.sized(self.keys), self.value_bytes]
+        return rig.report(rig.mcload, server.port, seconds, *shape, *items, cpus=cpus)
 
     def items(self, rig: Rig) -> list[object]:
         return ["--keys", rig.sized(self.keys), "--key-bytes", 16, "--value-bytes", self.value_bytes]
@@ -50,3 +64,4 @@ LOADS = {
     "writes": Load(16, 32, 1, 50),
     "multi-get": Load(16, 1, 32, 100),
 }
+PROXY_LOADS = {name: LOADS[name] for name in ["single", "pipelined", "multi-get"]}

@@ -7,20 +7,20 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from . import capacity, disk, dpdk, engine, latency, one_sided, page, stock, tools
+from . import capacity, disk, dpdk, engine, latency, one_sided, page, proxy, release, stock, tools
 from .rig import Failure, Rig
 
 SECTIONS: dict[str, Callable[[Rig], page.Section]] = {
     "direct": stock.direct,
-    "proxy": stock.proxy,
+    "proxy": proxy.beside_direct,
     "native": stock.native,
     "dpdk": dpdk.memif,
     "one-sided": one_sided.beside_tcp,
     "engine": engine.beside_segcache,
     "latency": latency.against_load,
-    "threads": stock.threads,
     "idle": stock.idle_connections,
     "large": stock.large_values,
+    "release": release.beside_released,
     "scaling": engine.scaling,
     "memory": capacity.memory,
     "traffic": capacity.ordinary_traffic,
@@ -40,7 +40,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("bench/run: terminated"))
     failed = []
     try:
-        programs = tools.Tools(options.bin_dir, options.memcached)
+        programs = tools.Tools(options.bin_dir, options.memcached, options.released)
         programs.prepare(options.sections)
         for name in options.sections:
             started = time.monotonic()
@@ -77,13 +77,12 @@ def _parse() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("sections", nargs="*", metavar="SECTION", help="what to measure (default: all)")
-    add(
-        "--seconds", type=float, default=2, help="the length of a headline run; others take half (default: 2)"
-    )
+    add("--seconds", type=float, default=2, help="the length of a run; some take half (default: 2)")
     add("--pairs", type=int, default=3, help="how often the sides alternate (default: 3)")
     add("--trace", type=Path, action="append", default=[], help="big-endian 32-bit keys, plain or .xz")
     add("--mcload", type=Path, help="an mcload binary, to confirm the TCP rows with")
     add("--memcached", default="memcached", help="the memcached to compare with (default: Debian's)")
+    add("--released", type=Path, metavar="DIR", help="an earlier release's programs, for `release`")
     add("--bin-dir", type=Path, help="use the micad, mica-proxy and mica there, and build none")
     add("--output", type=Path, default=tools.ROOT / "docs/performance.md", help="the page to rewrite")
     add("--print-only", action="store_true", help="leave the page as it is")
@@ -97,8 +96,17 @@ def _parse() -> argparse.Namespace:
     for path in [*options.trace, options.mcload, None if options.print_only else options.output]:
         if path and not path.is_file():
             parser.error(f"{path} is not a file")
+    for program in "micad", "mica-proxy", "mica":
+        if options.released and not (options.released / program).is_file():
+            parser.error(f"{options.released} has no {program}")
+    if "release" in options.sections and not options.released:
+        parser.error("the section `release` needs --released DIR")
     is_trial = options.shrink > 1 or options.pairs < 3
     if is_trial and not options.print_only and options.output == parser.get_default("output"):
         parser.error("figures from --shrink or fewer than 3 pairs need --print-only or another --output")
-    options.sections = options.sections or list(SECTIONS)
+    if not options.sections:
+        options.sections = list(SECTIONS)
+        if not options.released:
+            options.sections.remove("release")
+            print("bench/run: skipping the section `release`, which needs --released DIR", file=sys.stderr)
     return options

@@ -2,7 +2,7 @@
 
 from statistics import median
 
-from .page import Section, ratio, table, times
+from .page import Section, microseconds, ratio, table
 from .rig import Report, Rig, Server, rate
 
 # The sizes of Stuedi, Trivedi and Metzler.
@@ -17,12 +17,12 @@ def beside_tcp(rig: Rig) -> Section:
             runs = _measure(rig, value_bytes)
         micros = {name: [report["p50_us"] for report in reports] for name, reports in runs.items()}
         cells = [
-            f"{median(micros[name]):.1f} µs ({median(report['cpu_us'] for report in reports):.2f})"
+            f"{microseconds(micros[name])} ({median(report['cpu_us'] for report in reports):.2f})"
             for name, reports in runs.items()
         ]
         share = median(report["one_sided_hits"] / report["operations"] for report in runs["One-sided"])
-        gain = times(ratio(micros["mica, TCP"], micros["One-sided"]))
-        rows.append([f"{value_bytes >> 10} KiB", *cells, f"**{gain}**", f"{share:.2%}"])
+        gain = ratio(micros["mica, TCP"], micros["One-sided"])
+        rows.append([f"{value_bytes >> 10} KiB", *cells, gain, f"{share:.2%}"])
     return Section(table(["Value", *runs, "TCP against one-sided", "Reach no worker"], rows))
 
 
@@ -37,7 +37,7 @@ def _measure(rig: Rig, value_bytes: int) -> dict[str, list[Report]]:
     def run(side: tuple[Server, str, list[object]]) -> Report:
         server, kind, more = side
         before = server.process.cpu_seconds()
-        timing = ["--no-fill", "--get-percent", 100, "--seconds", rig.seconds / 2]
+        timing = ["--no-fill", "--get-percent", 100, "--seconds", rig.seconds]
         report = rig.bench(kind, "--server", server.address, *items, *timing, *more)
         rate(report)
         # The first read of each key, which is not timed, is charged to the others.

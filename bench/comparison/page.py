@@ -41,35 +41,37 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1
     return "\n".join(f"| {' | '.join(row)} |" for row in [heading, rule, *rows])
 
 
-def ratio(ours: Sequence[float], theirs: Sequence[float]) -> float:
-    """The median of the rounds' own ratios, which cancels drift between rounds."""
-    return median(a / b for a, b in zip(ours, theirs, strict=True))
+def ratio(ours: Sequence[float], theirs: Sequence[float]) -> str:
+    """One median divided by the other, then the range of the rounds' own ratios, which always holds it."""
+    rounds = [a / b for a, b in zip(ours, theirs, strict=True)]
+    middle = f"**{times(median(ours) / median(theirs))}**"
+    return f"{middle} ({_factor(min(rounds))} to {_factor(max(rounds))})" if len(rounds) > 1 else middle
 
 
 def times(factor: float) -> str:
-    return f"{factor:.1f} ×" if factor >= 10 else f"{factor:.2f} ×"
+    return f"{_factor(factor)} ×"
 
 
-def at_least(factor: float, target: float) -> list[str]:
-    """Two cells: a ratio, and its target with the verdict."""
-    return [f"**{times(factor)}**", verdict(factor >= target, f"≥ {target:g} ×")]
-
-
-def at_most(factor: float, target: float) -> list[str]:
-    return [f"**{times(factor)}**", verdict(factor <= target, f"≤ {target:g} ×")]
-
-
-def verdict(met: bool, target: str) -> str:
-    return f"{target}, {'met' if met else '**missed**'}"
-
-
-def versus(ours: Sequence[float], theirs: Sequence[float], target: float) -> list[str]:
-    """Four cells: our rate, theirs, the ratio and its target."""
-    return [per_second(ours), per_second(theirs), *at_least(ratio(ours, theirs), target)]
+def versus(ours: Sequence[float], theirs: Sequence[float]) -> list[str]:
+    """Three cells: our rate, theirs, and the ratio."""
+    return [per_second(ours), per_second(theirs), ratio(ours, theirs)]
 
 
 def per_second(rates: Sequence[float]) -> str:
     middle = median(rates)
     if middle >= 1e6:
-        return f"{middle / 1e6:.2f} M/s"
-    return f"{middle / 1e3:.0f} k/s" if middle >= 1e5 else f"{middle:,.0f}/s"
+        return f"{_three_digits(middle / 1e6)} M/s"
+    return f"{_three_digits(middle / 1e3)} k/s" if middle >= 1e4 else f"{middle:,.0f}/s"
+
+
+def microseconds(figures: Sequence[float]) -> str:
+    return f"{_three_digits(median(figures))} µs"
+
+
+def _factor(factor: float) -> str:
+    return _three_digits(factor) if factor >= 1 else f"{factor:.2f}"
+
+
+def _three_digits(figure: float) -> str:
+    """Enough that dividing two printed figures gives the printed ratio."""
+    return f"{figure:,.0f}" if figure >= 99.95 else f"{figure:#.3g}"

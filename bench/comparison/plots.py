@@ -6,7 +6,7 @@ from html import escape
 
 WIDTH = 680
 # Told apart under every common kind of colour blindness.
-COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"]
+COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555"]
 
 
 def bars(title: str, groups: Sequence[str], series: Mapping[str, Sequence[float]]) -> str:
@@ -16,7 +16,7 @@ def bars(title: str, groups: Sequence[str], series: Mapping[str, Sequence[float]
     shapes, top = [], 62
     for index, group in enumerate(groups):
         shapes.append(_text(left - 8, top + row * len(series) / 2 + 3, group, "end"))
-        for colour, values in zip(COLOURS, series.values(), strict=False):
+        for colour, values in zip(COLOURS[: len(series)], series.values(), strict=True):
             width = values[index] * scale
             shapes.append(
                 f'<rect x="{left}" y="{top}" width="{width:.1f}" height="{row - 2}" fill="{colour}"/>'
@@ -47,7 +47,7 @@ def lines(title: str, x_label: str, series: Mapping[str, Sequence[tuple[float, f
         shapes.append(f'<path d="M{left} {up(level):.1f}H{right}" stroke="#ddd"/>')
         shapes.append(_text(left - 8, up(level) + 4, f"{level:,}", "end"))
     shapes += [_text(across(n * step), bottom + 18, f"{n * step:g}", "middle") for n in range(steps + 1)]
-    for colour, points in zip(COLOURS, series.values(), strict=False):
+    for colour, points in zip(COLOURS[: len(series)], series.values(), strict=True):
         path = " ".join(f"{across(x):.1f},{up(y):.1f}" for x, y in points)
         shapes.append(f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="2"/>')
         shapes += [

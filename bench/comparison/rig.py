@@ -26,6 +26,7 @@ Report = dict[str, float]
 LOOPBACK = "127.0.0.1"
 START_SECONDS = 30
 RUN_SECONDS = 600
+FEW_ROUNDS = 3
 # Below the kernel's ephemeral ports, and with room for a native port for each core.
 PORTS = range(20_000, 32_000, 16)
 
@@ -76,6 +77,8 @@ class Rig:
         self.tools = tools
         self.seconds: float = options.seconds
         self.pairs: int = options.pairs
+        # For runs that must each store their items anew, and for a second opinion.
+        self.few_pairs = min(self.pairs, FEW_ROUNDS)
         self.shrink: int = options.shrink
         self.traces: list[Path] = options.trace
         self.mcload: Path | None = options.mcload and options.mcload.resolve()
@@ -104,11 +107,11 @@ class Rig:
             self._cleanup = outer
 
     def alternate(
-        self, sides: Mapping[str, Side], measure: Callable[[Side], Figure]
+        self, sides: Mapping[str, Side], measure: Callable[[Side], Figure], rounds: int | None = None
     ) -> dict[str, list[Figure]]:
         """Measures each side in turn, round after round, so that drift falls on all alike."""
         figures: dict[str, list[Figure]] = {name: [] for name in sides}
-        for _ in range(self.pairs):
+        for _ in range(rounds or self.pairs):
             for name, side in sides.items():
                 figures[name].append(measure(side))
         return figures
@@ -121,15 +124,22 @@ class Rig:
         port = free_port()
         return self.serve(port, self.tools.memcached, *_listening(port), *flags, cpus=cpus)
 
-    def micad(self, *flags: object, native: bool = False, cpus: Sequence[int] = ()) -> Server:
+    def micad(
+        self, *flags: object, native: bool = False, cpus: Sequence[int] = (), bin_dir: Path | None = None
+    ) -> Server:
         port = free_port()
         flags = (*flags, "--native-port", port) if native else flags
-        return self.serve(port, self.tools.bin_dir / "micad", *_listening(port), *flags, cpus=cpus)
+        program = (bin_dir or self.tools.bin_dir) / "micad"
+        return self.serve(port, program, *_listening(port), *flags, cpus=cpus)
 
-    def proxy(self, node: Server) -> Server:
+    def proxy(self, node: Server, cpus: Sequence[int] = (), bin_dir: Path | None = None) -> Server:
         port = free_port()
-        program = self.tools.bin_dir / "mica-proxy"
-        return self.serve(port, program, *_listening(port), "-t", 1, "--server", node.address)
+        program = (bin_dir or self.tools.bin_dir) / "mica-proxy"
+        return self.serve(port, program, *_listening(port), "-t", 1, "--server", node.address, cpus=cpus)
+
+    def cpus_for(self, threads: int) -> tuple[Sequence[int], Sequence[int]]:
+        """A server's CPUs and its clients': one each for a single thread, and otherwise both, shared."""
+        return (self.server_cpu, self.client_cpu) if threads == 1 else (self.both_cpus, self.both_cpus)
 
     def twemproxy(self, node: Server) -> Server:
         self.peers.append("nutcracker")

@@ -2,50 +2,44 @@
 
 import resource
 import socket
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from statistics import median
 
 from . import plots
-from .loads import LOADS, ONE_CORE, Load
-from .page import Section, at_least, per_second, plotted, ratio, table, times, verdict, versus
+from .loads import LOADS, ONE_CORE, ROOMY, THREADS, Load
+from .page import Section, plotted, ratio, table, versus
 from .rig import LOOPBACK, Failure, Rig, Server, rate
 
-Rates = dict[str, dict[str, list[float]]]
-VERSUS = ["mica", "memcached", "Ratio", "Target"]
+VERSUS = ["mica", "memcached", "Ratio"]
 
 
 def direct(rig: Rig) -> Section:
-    """stock clients, straight to the server"""
-    targets = {"single": 1.25, "pipelined": 15, "writes": 8, "multi-get": 4}
+    """stock clients, straight to a server with one thread and with four"""
+    rows: dict[tuple[str, int], list[str]] = {}
+    series: dict[str, list[float]] = {}
+    for threads in THREADS:
+        server_cpus, client_cpus = rig.cpus_for(threads)
+        with rig.scope():
+            servers = _pair(rig, "-t", threads, *ROOMY, cpus=server_cpus)
+            LOADS["single"].fill(rig, *servers.values())
+            for name, load in LOADS.items():
+                rates = load.compare(rig, servers, rig.seconds, client_cpus)
+                rows[name, threads] = [name, f"`-t {threads}`", *versus(*rates.values())]
+                for side, figures in rates.items():
+                    series.setdefault(f"{side} -t {threads}", []).append(median(figures) / 1e6)
+        if rig.mcload:
+            with rig.scope():
+                servers = _pair(rig, "-t", threads, *ROOMY, cpus=server_cpus)
+                LOADS["pipelined"].fill_for_mcload(rig, *servers.values())
+                for name, load in LOADS.items():
+                    rates = load.compare_by_mcload(rig, servers, client_cpus)
+                    rows[name, threads].append(ratio(*rates.values()))
 
-    def start() -> dict[str, Server]:
-        return _pair(rig, *ONE_CORE)
-
-    rates = _measure(rig, start, targets)
-    rows = [[name, *versus(row["mica"], row["memcached"], targets[name])] for name, row in rates.items()]
-    return _stock_section(rig, "direct", ["Load", *VERSUS], rows, rates, start)
-
-
-def proxy(rig: Rig) -> Section:
-    """stock clients, through a proxy that shares the server's core"""
-    targets = {"single": 0.75, "pipelined": 5, "multi-get": 1.5}
-
-    def start() -> dict[str, Server]:
-        node, memcached = rig.micad(*ONE_CORE, native=True), rig.memcached(*ONE_CORE)
-        return {"mica": rig.proxy(node), "memcached": memcached, "twemproxy": rig.twemproxy(memcached)}
-
-    rates = _measure(rig, start, targets)
-    rows = [
-        [
-            name,
-            *versus(row["mica"], row["memcached"], targets[name]),
-            f"{per_second(row['twemproxy'])} ({times(ratio(row['twemproxy'], row['memcached']))})",
-        ]
-        for name, row in rates.items()
-    ]
-    heading = ["Load", "mica-proxy + micad", "memcached alone", "Ratio", "Target", "twemproxy + memcached"]
-    return _stock_section(rig, "proxy", heading, rows, rates, start)
+    heading = ["Load", "Threads", *VERSUS, *(["Ratio by mcload"] if rig.mcload else [])]
+    text = table(heading, [rows[name, threads] for name in LOADS for threads in THREADS], labels=2)
+    title = "Millions of operations a second"
+    return plotted(text, "direct", title, plots.bars(title, list(LOADS), series))
 
 
 def native(rig: Rig) -> Section:
@@ -59,22 +53,8 @@ def native(rig: Rig) -> Section:
         "memcached": lambda: load.run(rig, memcached, rig.seconds),
     }
     rates = rig.alternate(sides, lambda run: rate(run()))
-    row = ["16 + 64 bytes, 95% gets, batched", *versus(rates["mica"], rates["memcached"], 15)]
-    return Section(table(["Load", "mica, native", "memcached, pipelined", "Ratio", "Target"], [row]))
-
-
-def threads(rig: Rig) -> Section:
-    """more server threads, sharing both CPUs with the client"""
-    rows = []
-    for count in 2, 4:
-        with rig.scope():
-            flags = ["-t", count, "-m", 1024]
-            servers = _pair(rig, *flags, both_cpus=True)
-            LOADS["single"].fill(rig, *servers.values())
-            for name, load in LOADS.items():
-                rates = load.compare(rig, servers, rig.seconds / 2, rig.both_cpus)
-                rows.append([f"`-t {count}`", name, *versus(rates["mica"], rates["memcached"], 1)])
-    return Section(table(["Threads", "Load", *VERSUS], rows, labels=2))
+    row = ["16 + 64 bytes, 95% gets, batched", *versus(rates["mica"], rates["memcached"])]
+    return Section(table(["Load", "mica, native", "memcached, pipelined", "Ratio"], [row]))
 
 
 def large_values(rig: Rig) -> Section:
@@ -86,7 +66,7 @@ def large_values(rig: Rig) -> Section:
             servers = _pair(rig, *ONE_CORE)
             load.fill(rig, *servers.values())
             rates = load.compare(rig, servers, rig.seconds / 2)
-            rows.append([name, *versus(rates["mica"], rates["memcached"], 1)])
+            rows.append([name, *versus(rates["mica"], rates["memcached"])])
     return Section(table(["Value", *VERSUS], rows))
 
 
@@ -107,17 +87,13 @@ def idle_connections(rig: Rig) -> Section:
             grown = server.process.resident_bytes() - before
             return grown / count, alone, rate(load.run(rig, server, rig.seconds / 2))
 
-    rounds = rig.alternate(servers, measure)
-    # Later rounds reuse the memory that the first made the process take.
-    cost = {name: max(figures[0] for figures in side) for name, side in rounds.items()}
-    kept = {name: median(busy / alone for _, alone, busy in side) for name, side in rounds.items()}
-    bytes_target = verdict(cost["mica"] <= 2048, "≤ 2,048")
-    kept_cell, kept_target = at_least(kept["mica"], 0.95)
-    rows = [
-        ["Resident bytes for each", f"**{cost['mica']:,.0f}**", f"{cost['memcached']:,.0f}", bytes_target],
-        ["Rate of 64 busy ones, against none idle", kept_cell, times(kept["memcached"]), kept_target],
-    ]
-    return Section(table([f"With {count:,} idle connections", "mica", "memcached", "Target"], rows))
+    rows = []
+    for name, rounds in rig.alternate(servers, measure).items():
+        grown, alone, beside = zip(*rounds, strict=True)
+        # Later rounds reuse the memory that the first made the process take.
+        rows.append([name, f"{max(grown):,.0f}", *versus(beside, alone)])
+    heading = ["Server", "Resident bytes for each", f"Beside {count:,} idle", "Beside none", "Ratio"]
+    return Section(table(heading, rows))
 
 
 @contextmanager
@@ -132,39 +108,5 @@ def _idle(server: Server, count: int) -> Iterator[None]:
         yield
 
 
-def _pair(rig: Rig, *flags: object, both_cpus: bool = False) -> dict[str, Server]:
-    cpus = rig.both_cpus if both_cpus else rig.server_cpu
+def _pair(rig: Rig, *flags: object, cpus: Sequence[int] = ()) -> dict[str, Server]:
     return {"mica": rig.micad(*flags, cpus=cpus), "memcached": rig.memcached(*flags, cpus=cpus)}
-
-
-def _measure(rig: Rig, start: Callable[[], dict[str, Server]], loads: Mapping[str, object]) -> Rates:
-    with rig.scope():
-        servers = start()
-        LOADS["single"].fill(rig, servers["mica"], servers["memcached"])
-        return {name: LOADS[name].compare(rig, servers, rig.seconds) for name in loads}
-
-
-def _mcload_ratio(rig: Rig, load: Load, servers: Mapping[str, Server]) -> str:
-    rates = rig.alternate(servers, lambda server: rate(load.run_mcload(rig, server, rig.seconds / 2)))
-    return times(ratio(rates["mica"], rates["memcached"]))
-
-
-def _stock_section(
-    rig: Rig,
-    name: str,
-    heading: list[str],
-    rows: list[list[str]],
-    rates: Rates,
-    start: Callable[[], dict[str, Server]],
-) -> Section:
-    """The table, with mcload's ratios if it was given, and the plot."""
-    if rig.mcload:
-        servers = {side: server for side, server in start().items() if side != "twemproxy"}
-        for server in servers.values():
-            LOADS["pipelined"].run_mcload(rig, server, 0)
-        heading = [*heading, "Ratio by mcload"]
-        rows = [[*row, _mcload_ratio(rig, LOADS[row[0]], servers)] for row in rows]
-    sides = rates["single"]
-    series = {side: [median(row[side]) / 1e6 for row in rates.values()] for side in sides}
-    title = "Millions of operations a second on one core"
-    return plotted(table(heading, rows), name, title, plots.bars(title, list(rates), series))

@@ -22,13 +22,14 @@ class Failure(Exception):
 
 
 class Tools:
-    def __init__(self, bin_dir: Path | None, memcached: str) -> None:
+    def __init__(self, bin_dir: Path | None, memcached: str, released: Path | None) -> None:
         self.prebuilt = bin_dir is not None
         self.bin_dir = bin_dir.resolve() if bin_dir else ROOT / "target/release"
         # Apart, so that every other figure is from the default build.
         self.dpdk_bin_dir = self.bin_dir if bin_dir else ROOT / "target/dpdk/release"
         self.segcache = ROOT / "target/segcache/release/segcache-peer"
         self.memcached = memcached
+        self.released = released and released.resolve()
 
     def prepare(self, sections: Collection[str]) -> None:
         packages = [package for section in sections for package in PACKAGES.get(section, [])]
@@ -44,6 +45,8 @@ class Tools:
         if program == "mica":
             commit = _output("git", "-C", ROOT, "rev-parse", "--short", "HEAD")
             return _output(self.bin_dir / "mica", "--version") + (f" ({commit})" if commit else "")
+        if program == "released" and self.released:
+            return f"the released {_output(self.released / 'mica', '--version')}"
         if program == "memcached":
             return _output(self.memcached, "-V")
         if program == "segcache":
