@@ -72,7 +72,13 @@ def modes(rig: Rig) -> Section:
     series: dict[str, list[float]] = {"erew": [], "crew": [], "crcw": []}
     for name, mix in MIXES.items():
         sides = {mode: partial(_run, rig, *mix, "--mode", mode, threads=2) for mode in series}
-        rates = _rates(rig, sides, rig.few_pairs if "--zipf" in mix else rig.pairs)
+        # Every run stores its items anew, so the rounds go to the ratio that matters most.
+        is_uniform = "--zipf" not in mix
+        rates = _rates(rig, sides, rig.few_pairs if is_uniform else 1)
+        if is_uniform:
+            del sides["crew"]
+            for mode, more in _rates(rig, sides, rig.pairs - rig.few_pairs).items():
+                rates[mode] += more
         rows.append([name, *map(per_second, rates.values()), ratio(rates["crcw"], rates["erew"])])
         for mode, bars in series.items():
             bars.append(median(rates[mode]) / 1e6)

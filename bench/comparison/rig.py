@@ -111,7 +111,7 @@ class Rig:
     ) -> dict[str, list[Figure]]:
         """Measures each side in turn, round after round, so that drift falls on all alike."""
         figures: dict[str, list[Figure]] = {name: [] for name in sides}
-        for _ in range(rounds or self.pairs):
+        for _ in range(self.pairs if rounds is None else rounds):
             for name, side in sides.items():
                 figures[name].append(measure(side))
         return figures
