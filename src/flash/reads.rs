@@ -80,6 +80,14 @@ pub enum Lookup {
     Pending,
 }
 
+impl Fetched {
+    /// The table knows a record by its position, which a snapshot could give to a second stub.
+    fn is_for(&self, stub: Stub, key: &[u8]) -> bool {
+        self.blocks[self.record.start..self.value.start] == *key
+            && self.value.len() == stub.value_bytes as usize
+    }
+}
+
 impl Deref for Fetched {
     type Target = [u8];
 
@@ -166,7 +174,8 @@ impl Flash {
                 ..
             }) => {
                 *claim = Claim::None;
-                let lookup = fetched.clone().map_or(Lookup::Lost, Lookup::Found);
+                let fetched = fetched.clone().filter(|fetched| fetched.is_for(stub, key));
+                let lookup = fetched.map_or(Lookup::Lost, Lookup::Found);
                 if std::mem::take(&mut reads.is_crowded) {
                     self.waiters.notify();
                 }
@@ -243,7 +252,7 @@ impl Flash {
     }
 
     /// Does the oldest job, if there is one.
-    pub(super) fn read_one(&self) -> bool {
+    pub fn read_one(&self) -> bool {
         let mut reads = lock(&self.reads);
         let Some(job) = reads.jobs.pop_front() else {
             return false;

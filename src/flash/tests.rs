@@ -186,6 +186,26 @@ fn a_disk_that_does_nothing_is_waited_for_and_then_given_up() {
 }
 
 #[test]
+fn a_value_that_has_been_read_is_not_given_to_another_stub_of_its_position() {
+    let lab = Lab::new(&[256]);
+    let flash = lab.open();
+    let stub = flash.put(b"one", b"value");
+    assert_eq!(flash.get(stub, b"one").unwrap(), b"value");
+    assert_eq!(flash.get(stub, b"two"), None);
+    let value_bytes = 4;
+    assert_eq!(
+        flash.get(
+            Stub {
+                value_bytes,
+                ..stub
+            },
+            b"one"
+        ),
+        None
+    );
+}
+
+#[test]
 fn reads_that_nobody_collects_are_bounded_and_hold_up_no_other() {
     let lab = Lab::new(&[32 << 10]);
     let flash = lab.open();
