@@ -4,11 +4,12 @@ pub mod codec;
 
 use std::cell::Cell;
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, fs, process};
 
 use fastrand::Rng;
+use libfuzzer_sys::arbitrary::{Arbitrary, Unstructured};
 use mica::engine::{Config, Core, Engine, Now};
 use mica_protocol::{Control, Executor, Expiry, KeyHash, MAX_KEY_BYTES, Request};
 
@@ -105,10 +106,27 @@ pub fn with_engine<T>(config: Config, run: impl FnOnce(&mut Core) -> T) -> T {
 
 /// Calls `read` with the path of a file that holds `content`.
 pub fn with_file<T>(content: &[u8], read: impl FnOnce(&Path) -> T) -> T {
-    let path = env::temp_dir().join(format!("mica-fuzz-{}", process::id()));
+    let path = own_path("file");
     let mut file = fs::File::create_new(&path).unwrap();
     file.write_all(content).unwrap();
     let result = read(&path);
     fs::remove_file(&path).unwrap();
     result
+}
+
+/// A path that is this process's alone. The caller removes what it puts there.
+pub fn own_path(name: &str) -> PathBuf {
+    env::temp_dir().join(format!("mica-fuzz-{}-{name}", process::id()))
+}
+
+/// Lets parsers share a target: an input's first byte says which of them gets the rest.
+pub fn check_one_of(input: &[u8], checks: &[fn(&[u8])]) {
+    if let [choice, rest @ ..] = input {
+        checks[usize::from(*choice) % checks.len()](rest);
+    }
+}
+
+/// Reads numbers, slices and lists of them out of an input. Those that it is too short for are zero.
+pub fn fields<'a, T: Arbitrary<'a>>(input: &'a [u8]) -> T {
+    T::arbitrary_take_rest(Unstructured::new(input)).unwrap()
 }

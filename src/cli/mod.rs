@@ -6,7 +6,7 @@ mod failure;
 mod items;
 mod stats;
 mod top;
-mod warm;
+pub mod warm;
 
 use std::ffi::OsString;
 use std::io::{self, Write};

@@ -200,7 +200,7 @@ impl Flash {
     }
 
     /// Writes the oldest full buffer, if there is one.
-    pub(super) fn write_one(&self) -> bool {
+    pub fn write_one(&self) -> bool {
         let (buffer, start) = match lock(&self.writes) {
             writes if writes.sealed.is_empty() => return false,
             writes => (Arc::clone(&writes.sealed[0]), writes.written),

@@ -2,8 +2,8 @@
 
 mod chain;
 mod ciphers;
-mod clients;
-mod files;
+pub mod clients;
+pub mod files;
 #[cfg(test)]
 mod tests;
 

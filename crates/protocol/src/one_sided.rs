@@ -3,6 +3,8 @@
 //! ```text
 //! ticket   stamp u64 | lifetime in seconds u32 | the stamp's extent | the value's extents
 //! extent   offset u64 | bytes u32 | key u32
+//! hello    version u8 | path MTU u8 | reads at once u8 | 0 u8 | queue pair u32 | first packet u32
+//!          window u64 | address of the node's memory u64
 //! ```
 
 use std::net::SocketAddr;
@@ -46,6 +48,20 @@ pub struct Extent {
     pub bytes: u32,
     /// The RDMA key that reads it. Zero for shared memory.
     pub key: u32,
+}
+
+/// What each end of an RDMA connection tells the other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hello {
+    /// As verbs count it: 1 is 256 bytes, and 5 is 4,096.
+    pub mtu: u8,
+    /// Never zero.
+    pub reads_at_once: u8,
+    /// This and the next have 24 bits.
+    pub queue_pair: u32,
+    pub first_packet: u32,
+    pub window: u64,
+    pub address: u64,
 }
 
 impl Offer {
@@ -113,6 +129,39 @@ impl Ticket {
             lifetime_seconds: u32::from_be_bytes(*lifetime),
             stamp_place,
             extents: extents.collect(),
+        })
+    }
+}
+
+impl Hello {
+    pub const BYTES: usize = 28;
+    const VERSION: u8 = 1;
+
+    pub fn encode(&self) -> Vec<u8> {
+        let fields: [&[u8]; _] = [
+            &[Self::VERSION, self.mtu, self.reads_at_once, 0],
+            &self.queue_pair.to_be_bytes(),
+            &self.first_packet.to_be_bytes(),
+            &self.window.to_be_bytes(),
+            &self.address.to_be_bytes(),
+        ];
+        fields.concat()
+    }
+
+    pub fn decode(bytes: &[u8; Self::BYTES]) -> Option<Self> {
+        let &[Self::VERSION, mtu @ 1..=5, reads_at_once @ 1..=u8::MAX, ..] = bytes else {
+            return None;
+        };
+        let number = |range: std::ops::Range<usize>| {
+            (bytes[range].iter()).fold(0, |number, &byte| number << 8 | u64::from(byte))
+        };
+        Some(Self {
+            mtu,
+            reads_at_once,
+            queue_pair: number(5..8) as u32,
+            first_packet: number(9..12) as u32,
+            window: number(12..20),
+            address: number(20..28),
         })
     }
 }

@@ -3,8 +3,8 @@
 //! One thread lists the keys as fast as they come, since memcached holds locks while it waits for a
 //! dump's reader. The values follow at the pace of the user and the target.
 
-mod key_file;
-mod source;
+pub mod key_file;
+pub mod source;
 mod tally;
 mod target;
 
@@ -49,7 +49,7 @@ pub struct Args {
 }
 
 /// Once the listing has begun, the summary is printed whatever fails.
-pub fn run(common: &Common, args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
+pub(super) fn run(common: &Common, args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
     let started = Instant::now();
     let timeout = common.timeout.unwrap_or(DEFAULT_TIMEOUT);
     let client = common.client_with(Some(timeout))?;

@@ -18,9 +18,9 @@ pub const BATCH_BYTES: usize = 32 << 10;
 /// A dump's line has a key of up to three times 250 bytes.
 const MAX_LINE_BYTES: u64 = 2048;
 
-pub struct Source {
+pub struct Source<S = TcpStream> {
     name: String,
-    stream: BufReader<TcpStream>,
+    stream: BufReader<S>,
     /// The last one read, without its end.
     line: Vec<u8>,
 }
@@ -79,11 +79,17 @@ impl Source {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(timeout))?;
         stream.set_write_timeout(Some(timeout))?;
-        Ok(Self {
+        Ok(Self::over(name, stream))
+    }
+}
+
+impl<S: Read + Write> Source<S> {
+    pub fn over(name: &str, stream: S) -> Self {
+        Self {
             name: name.into(),
             stream: BufReader::with_capacity(256 << 10, stream),
             line: Vec::new(),
-        })
+        }
     }
 
     /// About how many keys a listing will find.

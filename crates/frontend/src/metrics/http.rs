@@ -17,7 +17,7 @@ use crate::log_limited;
 use crate::process::Annotate;
 
 pub(super) const MAX_PEERS: usize = 32;
-pub(super) const MAX_REQUEST_BYTES: usize = 8 << 10;
+pub const MAX_REQUEST_BYTES: usize = 8 << 10;
 const PEER_TIMEOUT: Duration = Duration::from_secs(10);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
@@ -127,7 +127,7 @@ impl Peer {
         let response = match &mut self.response {
             Some(response) => response,
             None => {
-                self.read_request()?;
+                read_request(&mut self.stream, &mut self.request)?;
                 self.response.insert(respond(&self.request).into())
             }
         };
@@ -137,20 +137,18 @@ impl Peer {
         }
         Ok(())
     }
+}
 
-    fn read_request(&mut self) -> io::Result<()> {
-        let mut buffer = [0; MAX_REQUEST_BYTES];
-        while !is_whole(&self.request) && self.request.len() < MAX_REQUEST_BYTES {
-            match self
-                .stream
-                .read(&mut buffer[..MAX_REQUEST_BYTES - self.request.len()])?
-            {
-                0 => return Err(ErrorKind::UnexpectedEof.into()),
-                length => self.request.extend_from_slice(&buffer[..length]),
-            }
+/// Adds to `request` until it is whole or too long. After an error it can be called again.
+pub fn read_request(stream: &mut impl Read, request: &mut Vec<u8>) -> io::Result<()> {
+    let mut buffer = [0; MAX_REQUEST_BYTES];
+    while !is_whole(request) && request.len() < MAX_REQUEST_BYTES {
+        match stream.read(&mut buffer[..MAX_REQUEST_BYTES - request.len()])? {
+            0 => return Err(ErrorKind::UnexpectedEof.into()),
+            length => request.extend_from_slice(&buffer[..length]),
         }
-        Ok(())
     }
+    Ok(())
 }
 
 fn is_whole(request: &[u8]) -> bool {
@@ -158,7 +156,7 @@ fn is_whole(request: &[u8]) -> bool {
     has(b"\n\r\n") || has(b"\n\n")
 }
 
-fn respond(request: &[u8], program: &str, collector: &impl Collector) -> Vec<u8> {
+pub fn respond(request: &[u8], program: &str, collector: &impl Collector) -> Vec<u8> {
     let mut words = request.split(u8::is_ascii_whitespace);
     let (method, target) = (
         words.next().unwrap_or_default(),

@@ -5,7 +5,7 @@
 
 mod binding;
 mod dpdk;
-mod http;
+pub mod http;
 mod memcached;
 mod native;
 mod scrape;

@@ -13,7 +13,7 @@ use sideway::ibverbs::queue_pair::{
     BasicQueuePair, PostSendGuard, QueuePair, SetScatterGatherEntry, WorkRequestFlags,
 };
 
-use super::{Hello, PATIENCE, Port, explain};
+use super::{PATIENCE, Port, explain, receive_hello, send_hello};
 use crate::one_sided::Reader;
 
 /// The most that is read in one round. A longer value takes several.
@@ -55,8 +55,8 @@ impl Connection {
 
         let (mut pair, completions, ours) =
             port.queue_pair(MAX_REQUESTS as u32, AccessFlags::none())?;
-        ours.send(&stream)?;
-        let theirs = Hello::receive(&stream)?;
+        send_hello(&stream, &ours)?;
+        let theirs = receive_hello(&stream)?;
         if theirs.window != window.0 {
             return Err(io::Error::other("it is another node's"));
         }

@@ -3,11 +3,6 @@
 //! The two ends meet over TCP, on the addresses that their RDMA devices have. Each takes the other's
 //! GID from that connection, so a list of allowed addresses holds for both, and a queue pair lasts as
 //! long as its connection.
-//!
-//! ```text
-//! hello   version u8 | path MTU u8 | reads at once u8 | 0 u8 | queue pair u32 | first packet u32
-//!         window u64 | address of the node's memory u64
-//! ```
 
 #![allow(unsafe_code)]
 
@@ -20,6 +15,7 @@ use std::net::{IpAddr, Ipv6Addr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
+use mica_protocol::one_sided::Hello;
 use sideway::ibverbs::AccessFlags;
 use sideway::ibverbs::address::{AddressHandleAttribute, Gid, GidType};
 use sideway::ibverbs::completion::{BasicCompletionQueue, GenericCompletionQueue};
@@ -31,8 +27,6 @@ use sideway::ibverbs::queue_pair::{BasicQueuePair, QueuePair, QueuePairAttribute
 pub use client::Connection;
 pub use server::{Memory, Server};
 
-const VERSION: u8 = 1;
-const HELLO_BYTES: usize = 28;
 const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_READS_AT_ONCE: i32 = 16;
 
@@ -42,15 +36,6 @@ struct Port {
     domain: Arc<ProtectionDomain>,
     number: u8,
     gid_index: u8,
-}
-
-struct Hello {
-    mtu: Mtu,
-    reads_at_once: u8,
-    queue_pair: u32,
-    first_packet: u32,
-    window: u64,
-    address: u64,
 }
 
 impl Port {
@@ -110,7 +95,7 @@ impl Port {
                 .context
                 .query_port(self.number)
                 .map_err(explain)?
-                .active_mtu(),
+                .active_mtu() as u8,
             reads_at_once: reads_at_once.clamp(1, MAX_READS_AT_ONCE) as u8,
             queue_pair: pair.qp_number(),
             first_packet: fastrand::u32(..1 << 24),
@@ -136,7 +121,7 @@ impl Port {
         .setup_grh_hop_limit(64);
         let mut receiving = QueuePairAttribute::new();
         (receiving.setup_state(QueuePairState::ReadyToReceive))
-            .setup_path_mtu(ours.mtu.min(theirs.mtu))
+            .setup_path_mtu(Mtu::from(u32::from(ours.mtu.min(theirs.mtu))))
             .setup_dest_qp_num(theirs.queue_pair)
             .setup_rq_psn(theirs.first_packet)
             .setup_max_dest_read_atomic(reads_at_once)
@@ -157,37 +142,15 @@ impl Port {
     }
 }
 
-impl Hello {
-    fn send(&self, mut stream: &TcpStream) -> io::Result<()> {
-        let fields: [&[u8]; _] = [
-            &[VERSION, self.mtu as u8, self.reads_at_once, 0],
-            &self.queue_pair.to_be_bytes(),
-            &self.first_packet.to_be_bytes(),
-            &self.window.to_be_bytes(),
-            &self.address.to_be_bytes(),
-        ];
-        stream.write_all(&fields.concat())
-    }
+fn send_hello(mut stream: &TcpStream, hello: &Hello) -> io::Result<()> {
+    stream.write_all(&hello.encode())
+}
 
-    fn receive(mut stream: &TcpStream) -> io::Result<Self> {
-        let mut bytes = [0; HELLO_BYTES];
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.read_exact(&mut bytes)?;
-        let [VERSION, mtu @ 1..=5, reads_at_once @ 1..=u8::MAX, ..] = bytes else {
-            return Err(io::Error::other("the peer is not mica's RDMA"));
-        };
-        let number = |range: std::ops::Range<usize>| {
-            (bytes[range].iter()).fold(0, |number, &byte| number << 8 | u64::from(byte))
-        };
-        Ok(Self {
-            mtu: u32::from(mtu).into(),
-            reads_at_once,
-            queue_pair: number(5..8) as u32,
-            first_packet: number(9..12) as u32,
-            window: number(12..20),
-            address: number(20..28),
-        })
-    }
+fn receive_hello(mut stream: &TcpStream) -> io::Result<Hello> {
+    let mut bytes = [0; Hello::BYTES];
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.read_exact(&mut bytes)?;
+    Hello::decode(&bytes).ok_or_else(|| io::Error::other("the peer is not mica's RDMA"))
 }
 
 fn mapped(address: IpAddr) -> Ipv6Addr {

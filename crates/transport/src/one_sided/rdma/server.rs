@@ -15,7 +15,7 @@ use sideway::ibverbs::AccessFlags;
 use sideway::ibverbs::memory_region::MemoryRegion;
 use socket2::{SockRef, TcpKeepalive};
 
-use super::{Hello, Port, explain};
+use super::{Port, explain, receive_hello, send_hello};
 
 const MAX_CONNECTIONS: usize = 1024;
 const STACK_BYTES: usize = 256 << 10;
@@ -146,12 +146,12 @@ impl Shared {
 
     /// Keeps a queue pair for the client until it hangs up.
     fn attend(&self, mut stream: &TcpStream, peer: IpAddr) -> io::Result<()> {
-        let theirs = Hello::receive(stream)?;
+        let theirs = receive_hello(stream)?;
         let (mut pair, _completions, mut ours) =
             self.port.queue_pair(1, AccessFlags::RemoteRead)?;
         (ours.window, ours.address) = (self.memory.window().0, self.memory.address() as u64);
         self.port.connect(&mut pair, peer, &ours, &theirs)?;
-        ours.send(stream)?;
+        send_hello(stream, &ours)?;
         SockRef::from(stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
         stream.set_read_timeout(None)?;
         stream.read_exact(&mut [0])

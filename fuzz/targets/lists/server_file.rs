@@ -1,8 +1,6 @@
 //! A server file gives one distinct member a line or an error, and where a key goes does not
 //! depend on the order of its lines.
 
-#![no_main]
-
 use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::path::Path;
@@ -10,7 +8,7 @@ use std::path::Path;
 use mica_base::text_file::TextFile;
 use mica_native::pool::{Listing, Placement, Placer, Scheme, Source, SourceError};
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn check(input: &[u8]) {
     let Ok(file) = TextFile::decode(Path::new("servers"), input) else {
         return;
     };
@@ -73,4 +71,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             members.len()
         );
     }
-});
+}

@@ -1,14 +1,12 @@
 //! An auth file lets in exactly those whom it lists, in any encoding. An error names a line and
-//! does not repeat it.
-
-#![no_main]
+//! does not repeat it. In a password database, a password may also end at any colon.
 
 use mica_base::text_file::byte_lines;
 use mica_frontend::logins::file::{Format, Users};
 
 const FORMAT: Format = Format::AuthFile { realm: None };
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn check(input: &[u8]) {
     let lines = byte_lines(input);
     let entries = lines.iter().filter_map(|(_, line)| {
         let colon = memchr::memchr(b':', line)?;
@@ -38,4 +36,35 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             assert_eq!(users.verify(login.0, login.1), entries.contains(&login));
         }
     }
-});
+}
+
+pub fn check_database(input: &[u8]) {
+    let format = Format::PasswordDatabase {
+        realm: Some(b"host".into()),
+    };
+    let users = mica_fuzz::with_file(input, |path| Users::load(path, &format)).unwrap();
+    let lines = byte_lines(input);
+    let entries = lines.iter().filter_map(|(_, line)| {
+        let colon = memchr::memchr(b':', line).filter(|&colon| colon > 0)?;
+        Some((&line[..colon], &line[colon + 1..]))
+    });
+    let is_listed = |user: &[u8], password: &[u8]| {
+        entries.clone().any(|(name, rest)| {
+            let ends = match rest.strip_prefix(password) {
+                Some([]) => true,
+                Some([b':', ..]) => password.len() < 256,
+                _ => false,
+            };
+            ends && !password.is_empty() && (name == user || name == [user, b"@host"].concat())
+        })
+    };
+    for (name, rest) in entries.clone().take(3) {
+        let bare = name.split(|&byte| byte == b'@').next().unwrap();
+        let first = rest.split(|&byte| byte == b':').next().unwrap();
+        for user in [name, bare] {
+            for password in [rest, first, &rest[..rest.len() / 2]] {
+                assert_eq!(users.verify(user, password), is_listed(user, password));
+            }
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! The files that list users and servers.
+
+#![no_main]
+
+mod auth_file;
+mod server_file;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let checks = [
+        auth_file::check,
+        auth_file::check_database,
+        server_file::check,
+    ];
+    mica_fuzz::check_one_of(input, &checks);
+});
