@@ -82,22 +82,19 @@ fn check_chain(input: &[u8]) {
         let place = usize::from(place) % certificate.len();
         certificate[place] ^= mask;
     }
-    let mut is_vouched_for = true;
-    for (above, signer) in signers.into_iter().enumerate() {
-        let (certificate, original) = (&mut chain[above + 1], &genuine[above + 1]);
-        let (signed, signer) = (
-            signed_part(original),
-            signer.map(|key| usize::from(key % 3)),
-        );
-        is_vouched_for &= match signer {
-            None => certificate[signed.clone()] == original[signed],
-            Some(signer) => {
-                let signature = KEYS[signer].sign(&certificate[signed]).unwrap();
-                certificate[original.len() - SIGNATURE_BYTES..].copy_from_slice(&signature);
-                signer == above
-            }
+    // Whose key has signed the intermediate and the client as they now are, if anyone's.
+    let signers = [1, 2].map(|place| {
+        let (certificate, original) = (&mut chain[place], &genuine[place]);
+        let signed = signed_part(original);
+        let Some(signer) = signers[place - 1].map(|key| usize::from(key % 3)) else {
+            return (certificate[signed.clone()] == original[signed]).then_some(place - 1);
         };
-    }
+        let signature = KEYS[signer].sign(&certificate[signed]).unwrap();
+        certificate[original.len() - SIGNATURE_BYTES..].copy_from_slice(&signature);
+        Some(signer)
+    });
+    // A change of names can make the root the client's issuer.
+    let is_vouched_for = matches!(signers, [_, Some(0)] | [Some(0), Some(1)]);
 
     let is_genuine = chain == *genuine;
     let [root, intermediate, client] = chain.map(Into::into);
