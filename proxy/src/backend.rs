@@ -11,7 +11,7 @@ use mica_frontend::stream::Front;
 use mica_native::Router;
 use mica_protocol::control::{Cursor, DumpPage, StatsGroup};
 use mica_protocol::datagram::{Datagram, Outbox};
-use mica_protocol::{Command, Control, Executor, Reply, Request, Status, Value};
+use mica_protocol::{Command, Control, Executor, Reply, Request, Status};
 use slab::Slab;
 
 use crate::stats;
@@ -297,14 +297,7 @@ impl Gatherings {
             (Asker::Client(ticket), Status::Ok) => complete(ticket, &Reply::payload(&payload)),
             (Asker::Client(ticket), status) => {
                 let cause = describe_failures(&servers, &answers);
-                let value = Some(Value::Whole(cause.as_bytes()));
-                complete(
-                    ticket,
-                    &Reply {
-                        value,
-                        ..Reply::status(status)
-                    },
-                );
+                complete(ticket, &Reply::failure(status, &cause));
             }
             // The scrape may have stopped waiting.
             (Asker::Scrape(answer), _) => _ = answer.send(payload),

@@ -22,7 +22,8 @@ use std::process::ExitCode;
 use mica_frontend::process::{self, Process, Signal};
 
 use flags::Settings;
-pub use start::{Bound, Server};
+use start::Bound;
+pub use start::Server;
 
 /// Runs the program: serves until a signal or a client says to stop.
 pub fn main() -> ExitCode {

@@ -73,6 +73,11 @@ impl Shared {
         let cas: u64 = cas.map(|count| count.value).sum();
         let sets = counts.iter_mut().find(|count| count.name == "cmd_set");
         sets.expect("it is a counter").value += cas;
+        let reading = |(name, value)| Reading {
+            name,
+            help: "",
+            value,
+        };
         let of_engine = [
             ("total_items", engine.total_items),
             ("get_expired", engine.get_expired),
@@ -82,22 +87,14 @@ impl Shared {
             ("reclaimed", engine.reclaimed),
             ("expired_unfetched", engine.expired_unfetched),
         ];
-        counts.extend(of_engine.map(|(name, value)| Reading {
-            name,
-            help: "",
-            value,
-        }));
+        counts.extend(of_engine.map(reading));
         if let Some(flash) = self.engine.flash() {
             counts.extend(flash.counters.entries());
             let of_stubs = [
                 ("extstore_objects_evicted", engine.evicted_stubs),
                 ("extstore_bytes_evicted", engine.evicted_flash_bytes),
             ];
-            counts.extend(of_stubs.map(|(name, value)| Reading {
-                name,
-                help: "",
-                value,
-            }));
+            counts.extend(of_stubs.map(reading));
         }
         counts
     }

@@ -34,6 +34,14 @@ impl<'a> Reply<'a> {
         self.value.map(|value| value.to_vec()).unwrap_or_default()
     }
 
+    /// A failure, with its likely cause as the value unless that is empty.
+    pub fn failure(status: Status, cause: &'a str) -> Self {
+        Self {
+            value: (!cause.is_empty()).then_some(Value::Whole(cause.as_bytes())),
+            ..Self::status(status)
+        }
+    }
+
     /// A successful control's reply.
     pub fn payload(payload: &'a [u8]) -> Self {
         Self {

@@ -1,5 +1,6 @@
 //! memcached's `-o ext_*` options. Without `ext_path`, they are left to be noticed as idle.
 
+use mica_frontend::flags::extended::first_word;
 use mica_frontend::flags::{CommonArgs, Notices};
 
 use crate::flash::Config;
@@ -62,8 +63,9 @@ fn set(
     args: &CommonArgs,
     notices: &mut Notices,
 ) -> Result<(), &'static str> {
-    let first_word = value.split_whitespace().next().unwrap_or(value);
-    let number = first_word.parse().map_err(|_| "expected a whole number");
+    let number = first_word(value)
+        .parse()
+        .map_err(|_| "expected a whole number");
     let mut within = |most: u32| {
         let number: u32 = number?;
         let kept = number.clamp(1, most);

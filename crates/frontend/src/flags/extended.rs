@@ -171,7 +171,7 @@ impl Extended {
     }
 }
 
-fn first_word(text: &str) -> &str {
+pub fn first_word(text: &str) -> &str {
     text.split_whitespace().next().unwrap_or(text)
 }
 

@@ -59,6 +59,7 @@ impl Exporter {
         })
     }
 
+    #[cfg(test)]
     pub fn address(&self) -> SocketAddr {
         self.address
     }

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mica_protocol::datagram::{Datagram, Outbox};
-use mica_protocol::{Command, MAX_KEY_BYTES, Reply, Request, Status, Value};
+use mica_protocol::{Command, MAX_KEY_BYTES, Reply, Request, Status};
 use slab::Slab;
 
 pub use config::{Health, NodeCounters, RouterConfig};
@@ -104,6 +104,7 @@ impl<T> Router<T> {
         router
     }
 
+    #[cfg(test)]
     pub fn membership(&self) -> &Arc<Membership> {
         &self.membership
     }
@@ -289,14 +290,7 @@ impl<T> Router<T> {
             cause,
         } in shared.failed.drain(..)
         {
-            let value = (!cause.is_empty()).then(|| Value::Whole(cause.as_bytes()));
-            complete(
-                ticket,
-                &Reply {
-                    value,
-                    ..Reply::status(status)
-                },
-            );
+            complete(ticket, &Reply::failure(status, &cause));
         }
     }
 
@@ -306,6 +300,7 @@ impl<T> Router<T> {
     }
 
     /// How many tickets are out.
+    #[cfg(test)]
     pub fn queued_requests(&self) -> usize {
         self.shared.failed.len() + self.busy_nodes().map(|node| node.queued().0).sum::<usize>()
     }
