@@ -1,6 +1,7 @@
 //! The native client and the `mica` tool, against real servers inside the test's process.
 
 mod bench;
+mod callers;
 mod commands;
 mod failures;
 mod tool;

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use mica_native::pool::Member;
 use mica_protocol::control::{self, Cursor, DumpPage};
-use mica_protocol::{self as protocol, Command, Control};
+use mica_protocol::{self as protocol, Control};
 
-use super::queue::{Answer, Target};
+use super::call::{Answer, Call};
 use super::{Client, Error, Expiry, Pending};
 
 /// Which statistics [`Client::stats`] asks for. Each is what `stats` gives a stock client.
@@ -169,8 +169,8 @@ impl Client {
     }
 
     fn ask(&self, node: SocketAddr, control: Control) -> Pending<Answer> {
-        let (queue, command) = (&self.shared.queue, Command::Control(control));
-        Pending::new(queue.push(Target::Node(node), command, Vec::new(), self.batching))
+        let call = Call::control(node, control);
+        Pending::single(self.shared.queue.push(call, self.batching), false, Ok)
     }
 
     fn members(&self) -> Result<Vec<Member>, Error> {

@@ -7,7 +7,8 @@ use std::time::Duration;
 use mica_native::pool::{Follower, HashFunction, Listing, Member, Placement, Source};
 use mica_native::{OnReturn, RouterConfig};
 
-use super::{Client, Error, OneSided, Shared, driver};
+use super::driver::Driver;
+use super::{Client, Error, OneSided, Queue, Shared};
 
 /// Longer than any caller waits, and short enough to add to an instant.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
@@ -160,13 +161,11 @@ impl Builder {
         let file = self.source.file.map(std::path::absolute);
         self.source.file = file.transpose().map_err(Error::setup)?;
         let may_start_empty = !self.source.dns.is_empty();
-        let (queue, driver) = driver::prepare(
-            self.source.scheme(),
-            self.on_return,
-            self.timeout,
-            self.node_timeout,
-        )
-        .map_err(Error::setup)?;
+        let scheme = self.source.scheme();
+        let (queue, background) =
+            Driver::new(scheme, self.on_return, self.timeout, self.node_timeout)
+                .and_then(|driver| Queue::new(driver, scheme))
+                .map_err(Error::setup)?;
         let changes = Arc::clone(&queue);
         let (follower, members) =
             Follower::start(self.source, move |members| changes.set_members(members))
@@ -179,7 +178,7 @@ impl Builder {
             return Err(Error::Setup(format!("cannot look up {}", members[0].name)));
         }
         queue.set_members(&members);
-        driver.spawn().map_err(Error::setup)?;
+        background.spawn().map_err(Error::setup)?;
         let one_sided = self.one_sided.then(|| OneSided::start(&queue)).transpose();
         let one_sided = one_sided
             .inspect_err(|_| queue.close())

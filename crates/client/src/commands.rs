@@ -4,7 +4,7 @@ use mica_protocol::{
     Arithmetic, Command, Delete, Direction, Fetch, KeyHash, MAX_KEY_BYTES, Status, Store, StoreMode,
 };
 
-use super::queue::{Answer, Target};
+use super::call::{Answer, Call, Key, Target};
 use super::{CasOutcome, Client, Error, Expiry, Item, Lease, Metadata, Pending, Value};
 
 impl Client {
@@ -12,7 +12,7 @@ impl Client {
     pub fn get(&self, key: impl AsRef<[u8]>) -> Pending<Option<Item>> {
         match &self.shared.one_sided {
             Some(one_sided) => self.get_one_sided(one_sided, key.as_ref()),
-            None => self.read(key, Command::Get, Answer::into_item),
+            None => self.read(key, Command::Get, found),
         }
     }
 
@@ -51,9 +51,7 @@ impl Client {
         key: impl AsRef<[u8]>,
         expiry: impl Into<Expiry>,
     ) -> Pending<Option<Item>> {
-        self.run(key, touch(expiry.into(), true), Vec::new(), |answer| {
-            Ok(answer.is_ok().then(|| answer.into_item()))
-        })
+        self.run(key, touch(expiry.into(), true), Vec::new(), found)
     }
 
     /// Gives an item a new expiry. Tells whether there was one.
@@ -67,16 +65,17 @@ impl Client {
             peek: true,
             ..Fetch::default()
         };
-        self.read(key, Command::Fetch(peek), |Answer { item, .. }| {
+        self.read(key, Command::Fetch(peek), |answer| {
+            let item = answer.item;
             let seconds = |count: u32| std::time::Duration::from_secs(count.into());
-            Metadata {
+            Ok(answer.is_ok().then(|| Metadata {
                 value_bytes: item.value_bytes as usize,
                 flags: item.flags,
                 cas: item.cas,
                 time_to_live: item.ttl_seconds.map(seconds),
                 idle: seconds(item.idle_seconds),
                 fetched: item.fetched,
-            }
+            }))
         })
     }
 
@@ -232,16 +231,10 @@ impl Client {
         &self,
         key: impl AsRef<[u8]>,
         command: Command<'static>,
-        hit: impl FnOnce(Answer) -> T + Send + 'static,
+        finish: fn(Answer) -> Result<Option<T>, Error>,
     ) -> Pending<Option<T>> {
-        let answer = self.run(key, command, Vec::new(), Ok);
-        let report_down_nodes = self.shared.report_down_nodes;
-        Pending::new(async move {
-            match answer.await {
-                Err(Error::Unavailable) if !report_down_nodes => Ok(None),
-                answer => answer.map(|answer| answer.is_ok().then(|| hit(answer))),
-            }
-        })
+        let misses_if_down = !self.shared.report_down_nodes;
+        self.call(key.as_ref(), command, Vec::new(), misses_if_down, finish)
     }
 
     fn store<T: 'static>(
@@ -287,16 +280,27 @@ impl Client {
         value: Vec<u8>,
         finish: fn(Answer) -> Result<T, Error>,
     ) -> Pending<T> {
-        let key = key.as_ref();
+        self.call(key.as_ref(), command, value, false, finish)
+    }
+
+    fn call<T: 'static>(
+        &self,
+        key: &[u8],
+        command: Command<'static>,
+        value: Vec<u8>,
+        misses_if_down: bool,
+        finish: fn(Answer) -> Result<T, Error>,
+    ) -> Pending<T> {
         if !(1..=MAX_KEY_BYTES).contains(&key.len()) {
             return Pending::new(async { Err(Error::InvalidKey) });
         }
-        let target = Target::Key(key.into(), KeyHash::of(key));
-        let answer = self
-            .shared
-            .queue
-            .push(target, command, value, self.batching);
-        Pending::new(async move { finish(answer.await?) })
+        let call = Call {
+            target: Target::Key(Key::new(key), KeyHash::of(key)),
+            command,
+            value,
+        };
+        let receipt = self.shared.queue.push(call, self.batching);
+        Pending::single(receipt, misses_if_down, finish)
     }
 }
 
@@ -306,6 +310,10 @@ fn touch(expiry: Expiry, value: bool) -> Command<'static> {
         touch: Some(expiry.to_protocol()),
         ..Fetch::default()
     })
+}
+
+pub fn found(answer: Answer) -> Result<Option<Item>, Error> {
+    Ok(answer.is_ok().then(|| answer.into_item()))
 }
 
 fn applied(answer: Answer) -> Result<bool, Error> {

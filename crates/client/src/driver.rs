@@ -1,54 +1,78 @@
-//! The client's background thread: it moves jobs into the pool and datagrams through the socket,
-//! and answers every job by its deadline.
+//! The sockets and the protocol's state. In a turn, which any thread may take and which never
+//! blocks, it moves jobs into the pool and datagrams through the sockets. Given a turn by each
+//! [`Driver::deadline`], it gives every job one outcome, by the job's own deadline.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
+use std::net::SocketAddr;
+use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mica_native::pool::{Member, Scheme};
 use mica_native::{Membership, OnReturn, Router, RouterConfig, Steering};
-use mica_protocol::datagram::Outbox;
-use mica_protocol::{Command, Reply};
+use mica_protocol::datagram::{Datagram, Outbox};
+use mica_protocol::{Command, Reply, Status};
 use mica_transport::Transport;
 use mica_transport::udp::Udp;
-use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Token, Waker};
 
 use super::Error;
+use super::call::{Answer, Call, Outcome, Target};
 use super::order::{Claim, Order};
-use super::queue::{Answer, Call, Caller, Job, Queue, Target, Watcher};
 
-/// Every other token is a socket's descriptor.
-const WAKER: Token = Token(usize::MAX);
+/// The deadline when nothing is due.
+const IDLE_TIME: Duration = Duration::from_secs(3600);
 /// The pool cannot take a request back. Past this for one node, calls wait where a timeout can
 /// still remove them, and where they hold up no other node's.
 const MAX_NODE_BYTES: usize = 8 << 20;
 
 pub struct Driver {
-    queue: Arc<Queue>,
-    poll: Poll,
     udp: Udp,
+    outbox: Outbox,
     router: Router<Ticket>,
     members: Arc<[Member]>,
     jobs: VecDeque<Job>,
     watchers: Vec<Watcher>,
-    /// The router's count of them when the queue was last told of the nodes' health.
+    /// The router's count of them when the nodes' health was last among the results.
     health_changes: u64,
     /// The flights that wait for room at a member, by its index.
     backlogs: BTreeMap<usize, VecDeque<(u64, Call)>>,
     ledger: Ledger,
+    timeout: Duration,
+    deadline: Instant,
 }
+
+pub struct Job {
+    pub call: Call,
+    /// Its first turn sets this, which spares each call a look at the clock.
+    pub deadline: Option<Instant>,
+    /// What its outcome is returned with.
+    pub slot: usize,
+}
+
+/// Waits for a node to be up.
+pub struct Watcher {
+    pub deadline: Instant,
+    pub slot: usize,
+}
+
+/// What turns have brought. It is published all at once, so whoever hears of a failure can learn
+/// its cause.
+#[derive(Default)]
+pub struct Results {
+    pub outcomes: Vec<(usize, Outcome)>,
+    /// Only if they have changed.
+    pub problems: Option<Problems>,
+    /// Of the calls that have entered the pool or timed out.
+    pub freed_bytes: usize,
+}
+
+/// Each address's problem, unless its node is up.
+pub type Problems = HashMap<SocketAddr, Option<String>>;
 
 struct Ticket {
     flight: u64,
     claim: Claim,
-}
-
-impl Drop for Driver {
-    fn drop(&mut self) {
-        self.queue.abandon();
-    }
 }
 
 /// The jobs that have left the queue.
@@ -62,176 +86,210 @@ struct Ledger {
     tickets_out: usize,
     /// Whether the tickets that are out are all for flushes; otherwise none is.
     flushing: bool,
+    results: Results,
 }
 
 struct Flight {
     /// Gone once it has been answered.
-    caller: Option<Caller>,
+    slot: Option<usize>,
     deadline: Instant,
     write_sent: bool,
 }
 
-pub fn prepare(
-    scheme: Scheme,
-    on_return: OnReturn,
-    timeout: Duration,
-    patience: Duration,
-) -> io::Result<(Arc<Queue>, Driver)> {
-    let (poll, udp) = (Poll::new()?, Udp::client()?);
-    for descriptor in udp.descriptors() {
-        let (source, token) = (&mut SourceFd(&descriptor), Token(descriptor as usize));
-        poll.registry()
-            .register(source, token, Interest::READABLE)?;
-    }
-    let queue = Arc::new(Queue::new(
-        Waker::new(poll.registry(), WAKER)?,
-        scheme,
-        timeout,
-    ));
-    let config = RouterConfig {
-        patience,
-        buffer_datagrams: udp.buffer_datagrams(),
-        ..RouterConfig::new(udp.max_payload_bytes())
-    };
-    let driver = Driver {
-        queue: Arc::clone(&queue),
-        poll,
-        router: Router::new(Instant::now(), config, Membership::new(scheme, on_return)),
-        udp,
-        members: Arc::default(),
-        jobs: VecDeque::new(),
-        watchers: Vec::new(),
-        health_changes: 0,
-        backlogs: BTreeMap::new(),
-        ledger: Ledger {
-            flights: VecDeque::new(),
-            first_flight: 0,
-            order: Order::new(),
-            released: Vec::new(),
-            tickets_out: 0,
-            flushing: false,
-        },
-    };
-    Ok((queue, driver))
-}
-
 impl Driver {
-    pub fn spawn(self) -> io::Result<()> {
-        let thread = std::thread::Builder::new().name("mica-client".into());
-        thread.spawn(|| self.run()).map(drop)
+    pub fn new(
+        scheme: Scheme,
+        on_return: OnReturn,
+        timeout: Duration,
+        patience: Duration,
+    ) -> io::Result<Self> {
+        let (udp, now) = (Udp::client()?, Instant::now());
+        let config = RouterConfig {
+            patience,
+            buffer_datagrams: udp.buffer_datagrams(),
+            ..RouterConfig::new(udp.max_payload_bytes())
+        };
+        Ok(Self {
+            udp,
+            outbox: Outbox::default(),
+            router: Router::new(now, config, Membership::new(scheme, on_return)),
+            members: Arc::default(),
+            jobs: VecDeque::new(),
+            watchers: Vec::new(),
+            health_changes: 0,
+            backlogs: BTreeMap::new(),
+            ledger: Ledger {
+                flights: VecDeque::new(),
+                first_flight: 0,
+                order: Order::new(),
+                released: Vec::new(),
+                tickets_out: 0,
+                flushing: false,
+                results: Results::default(),
+            },
+            timeout,
+            deadline: now,
+        })
     }
 
-    fn run(mut self) {
-        let (mut events, mut outbox) = (Events::with_capacity(4), Outbox::default());
-        loop {
-            let (members, closed) = self.queue.take(&mut self.jobs, &mut self.watchers);
-            let now = Instant::now();
-            if !Arc::ptr_eq(&members, &self.members) {
-                self.router.set_members(now, &members);
-                self.members = members;
-                self.sort_backlogs();
-            }
-            let (router, ledger) = (&mut self.router, &mut self.ledger);
-            let mut again = self.udp.receive_ready(&mut |datagrams| {
-                for datagram in datagrams {
-                    router.receive(now, datagram, |ticket, reply| ledger.answer(ticket, reply));
-                }
-            });
-            self.publish_health();
-            self.expire(now);
-            self.admit(now);
-            let mut failures = Vec::new();
-            self.router.poll(now, &mut outbox, |ticket, reply| {
-                failures.push((ticket, reply.status))
-            });
-            // Whoever hears of a failure can then learn its cause.
-            self.publish_health();
-            for (ticket, status) in failures {
-                self.ledger.answer(ticket, &Reply::status(status));
-                again = true;
-            }
-            self.udp.send(&mut outbox);
+    pub fn sockets(&self) -> Vec<RawFd> {
+        self.udp.descriptors()
+    }
 
-            let flight = self.ledger.flights.front().map(|flight| flight.deadline);
-            let job = flight.or(self.jobs.front().map(|job| job.deadline));
-            let job = job.into_iter().chain(self.answer_watchers(now)).min();
-            if closed && job.is_none() {
-                return;
-            }
-            let deadline = job.into_iter().chain(self.router.deadline()).min();
-            let timeout = deadline.map(|deadline| deadline.saturating_duration_since(now));
-            self.wait(
-                &mut events,
-                if again { Some(Duration::ZERO) } else { timeout },
-            );
+    /// Takes work for the next turn.
+    pub fn accept(
+        &mut self,
+        jobs: &mut VecDeque<Job>,
+        watchers: &mut Vec<Watcher>,
+        readable: impl Iterator<Item = RawFd>,
+    ) {
+        match self.jobs.is_empty() {
+            true => std::mem::swap(&mut self.jobs, jobs),
+            false => self.jobs.append(jobs),
+        }
+        self.watchers.append(watchers);
+        readable.for_each(|socket| self.udp.mark_ready(socket));
+    }
+
+    pub fn turn(&mut self, now: Instant, members: Arc<[Member]>) {
+        if !Arc::ptr_eq(&members, &self.members) {
+            self.router.set_members(now, &members);
+            self.members = members;
+            self.sort_backlogs();
+        }
+        let deadline = Some(now + self.timeout);
+        let new_jobs = self.jobs.iter_mut().rev();
+        (new_jobs.take_while(|job| job.deadline.is_none())).for_each(|job| job.deadline = deadline);
+        // Replies that nobody has signalled are looked for after sending, when more have come,
+        // unless a timer would take them for lost.
+        let looks = self.ledger.tickets_out > 0;
+        let looks_first = looks && self.deadline <= now;
+        let (has_heard, mut again) = self.receive(now, looks_first);
+        again |= self.send(now);
+        if looks && !looks_first && !has_heard {
+            let (has_heard, has_more) = self.receive(now, true);
+            again |= has_more | (has_heard && self.send(now));
+        }
+        self.note_health();
+        self.answer_watchers(now);
+
+        let deadlines = [
+            again.then_some(now),
+            self.ledger.flights.front().map(|flight| flight.deadline),
+            self.jobs.front().and_then(|job| job.deadline),
+            self.watchers.iter().map(|watcher| watcher.deadline).min(),
+            self.router.deadline(),
+        ];
+        self.deadline = (deadlines.into_iter().flatten()).fold(now + IDLE_TIME, Instant::min);
+    }
+
+    /// Makes the next turn end the watchers that nobody waits for.
+    pub fn expire_watchers(&mut self, now: Instant, is_given_up: impl Fn(usize) -> bool) {
+        for watcher in self.watchers.iter_mut().filter(|w| is_given_up(w.slot)) {
+            watcher.deadline = now;
         }
     }
 
-    fn wait(&mut self, events: &mut Events, timeout: Option<Duration>) {
-        if let Err(error) = self.poll.poll(events, timeout) {
-            assert_eq!(error.kind(), io::ErrorKind::Interrupted, "{error}");
-        }
-        for event in events.iter().filter(|event| event.token() != WAKER) {
-            self.udp.mark_ready(event.token().0 as _);
-        }
+    pub fn results(&mut self) -> &mut Results {
+        &mut self.ledger.results
     }
 
-    fn publish_health(&mut self) {
+    /// When the next turn is due, if no datagram or job comes first.
+    pub fn deadline(&self) -> Instant {
+        self.deadline
+    }
+
+    pub fn owes_outcomes(&self) -> bool {
+        !(self.ledger.flights.is_empty() && self.jobs.is_empty() && self.watchers.is_empty())
+    }
+
+    /// Returns whether anything came, and whether more may be waiting.
+    fn receive(&mut self, now: Instant, from_every_socket: bool) -> (bool, bool) {
+        let (router, ledger, mut has_heard) = (&mut self.router, &mut self.ledger, false);
+        let mut handle = |datagrams: &[Datagram<'_>]| {
+            has_heard = true;
+            for datagram in datagrams {
+                router.receive(now, datagram, |ticket, reply| ledger.answer(ticket, reply));
+            }
+        };
+        let has_more = match from_every_socket {
+            true => self.udp.receive(&mut handle),
+            false => self.udp.receive_ready(&mut handle),
+        };
+        (has_heard, has_more)
+    }
+
+    /// Returns whether a call failed, which may let others go.
+    fn send(&mut self, now: Instant) -> bool {
+        self.expire(now);
+        self.admit(now);
+        let mut has_failed = false;
+        self.router.poll(now, &mut self.outbox, |ticket, reply| {
+            self.ledger.answer(ticket, &Reply::status(reply.status));
+            has_failed = true;
+        });
+        self.udp.send(&mut self.outbox);
+        has_failed
+    }
+
+    fn note_health(&mut self) {
         let changes = self.router.health_changes();
         if std::mem::replace(&mut self.health_changes, changes) != changes {
             let nodes = self.router.nodes();
             let problems = nodes.map(|node| (node.member.address, node.problem.map(str::to_owned)));
-            self.queue.set_problems(problems.collect());
+            self.ledger.results.problems = Some(problems.collect());
         }
     }
 
-    /// Returns the first deadline of those that still wait.
-    fn answer_watchers(&mut self, now: Instant) -> Option<Instant> {
+    fn answer_watchers(&mut self, now: Instant) {
         if self.watchers.is_empty() {
-            return None;
+            return;
         }
         let problems: Option<Vec<_>> = self.router.nodes().map(|node| node.problem).collect();
-        let is_over = |watcher: &mut Watcher| {
-            problems.is_none() || watcher.deadline <= now || watcher.caller.is_canceled()
-        };
+        let is_over = |watcher: &mut Watcher| problems.is_none() || watcher.deadline <= now;
         for watcher in self.watchers.extract_if(.., is_over) {
-            // The caller may have dropped its end.
-            let _ = watcher.caller.send(match problems.as_deref() {
-                None => Ok(()),
+            let outcome = match problems.as_deref() {
+                None => Ok(Answer::of(Status::Ok)),
                 Some([]) => Err(Error::NoNodeUp("the pool's names have no address".into())),
                 Some(problems) => Err(Error::NoNodeUp(problems.join(" "))),
-            });
+            };
+            self.ledger.results.outcomes.push((watcher.slot, outcome));
         }
-        self.watchers.iter().map(|watcher| watcher.deadline).min()
     }
 
     fn expire(&mut self, now: Instant) {
-        let is_over = |flight: &mut Flight| flight.caller.is_none() || flight.deadline <= now;
-        while let Some(mut flight) = self.ledger.flights.pop_front_if(is_over) {
+        let is_over = |flight: &mut Flight| flight.slot.is_none() || flight.deadline <= now;
+        while let Some(flight) = self.ledger.flights.pop_front_if(is_over) {
             self.ledger.first_flight += 1;
-            flight.finish(|write_sent| match write_sent {
-                true => Err(Error::UnknownOutcome),
-                false => Err(Error::Timeout),
-            });
+            if let Some(slot) = flight.slot {
+                let error = match flight.write_sent {
+                    true => Error::UnknownOutcome,
+                    false => Error::Timeout,
+                };
+                self.ledger.results.outcomes.push((slot, Err(error)));
+            }
         }
-        while let Some(job) = self.jobs.pop_front_if(|job| job.deadline <= now) {
-            self.router
-                .abandon(now, self.node_of(&job.call), &job.call.request());
-            let _ = job.caller.send(Err(Error::Timeout));
+        while let Some(job) = self.jobs.pop_front_if(|job| job.deadline <= Some(now)) {
+            self.abandon(now, self.node_of(&job.call), &job.call);
+            (self.ledger.results.outcomes).push((job.slot, Err(Error::Timeout)));
         }
+    }
+
+    fn abandon(&mut self, now: Instant, node: usize, call: &Call) {
+        self.router.abandon(now, node, &call.request());
+        self.ledger.results.freed_bytes += call.bytes();
     }
 
     fn admit(&mut self, now: Instant) {
         for (flight, call) in std::mem::take(&mut self.ledger.released) {
-            let node = self.node_of(&call);
-            self.submit(now, node, flight, call, false);
+            self.resubmit(now, self.node_of(&call), flight, call);
         }
         for (node, mut backlog) in std::mem::take(&mut self.backlogs) {
             let first_flight = self.ledger.first_flight;
             while let Some((flight, call)) = backlog
                 .pop_front_if(|&mut (flight, _)| flight < first_flight || self.has_room_at(node))
             {
-                self.submit(now, node, flight, call, false);
+                self.resubmit(now, node, flight, call);
             }
             if !backlog.is_empty() {
                 self.backlogs.insert(node, backlog);
@@ -240,24 +298,32 @@ impl Driver {
 
         // A lone read is best served by the core whose cache holds its item.
         let may_spread = self.jobs.len() > 1 && !self.jobs.iter().any(|job| job.call.writes());
-        while let Some(job) = self.jobs.pop_front_if(|job| self.ledger.lets_in(&job.call)) {
+        // Jobs are read where they lie, since moving one costs more than submitting it.
+        let (mut jobs, mut admitted) = (std::mem::take(&mut self.jobs), 0);
+        for job in &mut jobs {
+            if !self.ledger.lets_in(&job.call) {
+                break;
+            }
+            admitted += 1;
             let flight = self.ledger.first_flight + self.ledger.flights.len() as u64;
             self.ledger.flushing = job.call.is_flush();
             self.ledger.flights.push_back(Flight {
-                caller: Some(job.caller),
-                deadline: job.deadline,
+                slot: Some(job.slot),
+                deadline: job
+                    .deadline
+                    .expect("this turn or an earlier one has set it"),
                 write_sent: false,
             });
             let node = self.node_of(&job.call);
             if self.has_room_at(node) {
-                self.submit(now, node, flight, job.call, may_spread);
+                self.submit(now, node, flight, &mut job.call, may_spread);
             } else {
-                self.backlogs
-                    .entry(node)
-                    .or_default()
-                    .push_back((flight, job.call));
+                let backlog = self.backlogs.entry(node).or_default();
+                backlog.push_back((flight, job.call.take()));
             }
         }
+        jobs.drain(..admitted);
+        self.jobs = jobs;
     }
 
     fn has_room_at(&self, node: usize) -> bool {
@@ -294,16 +360,27 @@ impl Driver {
         }
     }
 
-    fn submit(&mut self, now: Instant, node: usize, flight: u64, call: Call, may_spread: bool) {
-        if self.ledger.flight(flight).is_none() {
-            return self.router.abandon(now, node, &call.request());
+    /// For a call that has had to wait, and may have timed out meanwhile.
+    fn resubmit(&mut self, now: Instant, node: usize, flight: u64, mut call: Call) {
+        match self.ledger.flight(flight) {
+            Some(_) => self.submit(now, node, flight, &mut call, false),
+            None => self.abandon(now, node, &call),
         }
-        let (request, writes) = (call.request(), call.writes());
-        let may_spread = may_spread && request.command == Command::Get;
+    }
+
+    #[inline]
+    fn submit(
+        &mut self,
+        now: Instant,
+        node: usize,
+        flight: u64,
+        call: &mut Call,
+        may_spread: bool,
+    ) {
+        let (hash, writes) = (call.hash(), call.writes());
+        let may_spread = may_spread && matches!(call.command, Command::Get);
         let order = &mut self.ledger.order;
-        let Some(((_, call), claim)) =
-            order.admit(request.hash, writes, may_spread, (flight, call))
-        else {
+        let Some(claim) = order.admit(hash, writes, may_spread, || (flight, call.take())) else {
             return;
         };
         self.router.set_steering(match claim {
@@ -313,10 +390,11 @@ impl Driver {
         let ticket = Ticket { flight, claim };
         self.router
             .submit_to(now, node, &call.request(), usize::MAX, ticket);
+        self.ledger.results.freed_bytes += call.bytes();
         self.ledger.tickets_out += 1;
         self.ledger
             .flight(flight)
-            .expect("checked above")
+            .expect("it has not timed out")
             .write_sent = writes;
     }
 }
@@ -336,17 +414,11 @@ impl Ledger {
     fn answer(&mut self, ticket: Ticket, reply: &Reply<'_>) {
         self.tickets_out -= 1;
         self.released.extend(self.order.finish(ticket.claim));
-        if let Some(flight) = self.flight(ticket.flight) {
-            flight.finish(|writes| Answer::from_reply(reply, writes));
-        }
-    }
-}
-
-impl Flight {
-    fn finish(&mut self, result: impl FnOnce(bool) -> Result<Answer, Error>) {
-        if let Some(caller) = self.caller.take() {
-            // The caller may have dropped its end.
-            let _ = caller.send(result(self.write_sent));
+        if let Some(flight) = self.flight(ticket.flight)
+            && let Some(slot) = flight.slot.take()
+        {
+            let outcome = Answer::from_reply(reply, flight.write_sent);
+            self.results.outcomes.push((slot, outcome));
         }
     }
 }

@@ -51,6 +51,7 @@ impl Client {
     ///
     /// After `timeout` the result is [`Error::NoNodeUp`](crate::Error::NoNodeUp).
     pub fn wait_until_up(&self, timeout: Duration) -> Pending<()> {
-        Pending::new(self.shared.queue.watch(timeout.min(MAX_TIMEOUT)))
+        let up = self.shared.queue.watch(timeout.min(MAX_TIMEOUT));
+        Pending::single(up, false, |_| Ok(()))
     }
 }

@@ -1,13 +1,15 @@
 //! The native client of mica, a replacement for memcached: start at [`Client`].
 //!
-//! Callers queue commands; one background thread owns the sockets and the protocol's state. So
-//! every command is written once, and no call but [`Pending::wait`] and the two that read files and
-//! DNS ever blocks, unless [`Builder::one_sided`] is on.
+//! Callers queue commands for one driver, which has the sockets and the protocol's state, and run it
+//! themselves where they can; one background thread does the rest. So every command is written
+//! once, and no call but [`Pending::wait`] and the two that read files and DNS ever blocks, unless
+//! [`Builder::one_sided`] is on.
 
 #![warn(missing_docs)]
 
 mod admin;
 mod builder;
+mod call;
 mod commands;
 mod driver;
 mod error;
@@ -42,6 +44,9 @@ pub use types::{CasOutcome, Expiry, Item, Lease, Metadata, Value};
 /// A command is sent as soon as it is called, and returns a [`Pending`] result. Call
 /// [`wait`](Pending::wait) on that in a thread, or `.await` it under any async runtime. Nothing
 /// waits for a command when the program ends, so wait for those that matter.
+///
+/// Under load, commands share datagrams: while eight or more are open and some of their callers
+/// have been woken but have yet to run, a new one waits for those, for up to about 2 ms.
 ///
 /// ```
 /// # let server = mica::server::Server::on_free_ports(&[]).unwrap();
@@ -149,7 +154,7 @@ impl Clone for Client {
 impl Drop for Client {
     fn drop(&mut self) {
         if self.batching {
-            self.shared.queue.ring();
+            self.shared.queue.end_batch();
         }
     }
 }

@@ -4,11 +4,13 @@
 //! order, so it never travels at the same time as a write to its key.
 
 use std::collections::hash_map::{Entry, HashMap};
+use std::hash::{BuildHasher, Hasher, RandomState};
 
 use mica_protocol::KeyHash;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// `T` is a command that has to wait.
-pub struct Order<T>(HashMap<KeyHash, Traffic<T>>);
+pub struct Order<T>(HashMap<KeyHash, Traffic<T>, Mixer>);
 
 /// How a command travels, to be shown to [`Order::finish`] when it is answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,21 +28,26 @@ struct Traffic<T> {
     held: Vec<T>,
 }
 
+/// Cheaper than the standard hasher. Its seed is random, since anyone can work out a key's hash.
+#[derive(Clone, Copy)]
+struct Mixer(u64);
+
 impl<T> Order<T> {
     pub fn new() -> Self {
-        Self(HashMap::new())
+        Self(HashMap::with_hasher(Mixer(RandomState::new().hash_one(()))))
     }
 
-    /// Gives `command` back if it may go now. Otherwise [`Self::finish`] will.
+    /// Gives a claim if the command may go now. Otherwise it takes `command`, until [`Self::finish`].
+    #[inline]
     pub fn admit(
         &mut self,
         hash: KeyHash,
         writes: bool,
         may_spread: bool,
-        command: T,
-    ) -> Option<(T, Claim)> {
+        command: impl FnOnce() -> T,
+    ) -> Option<Claim> {
         let traffic = match self.0.entry(hash) {
-            Entry::Vacant(_) if !writes && !may_spread => return Some((command, Claim::OwnerRead)),
+            Entry::Vacant(_) if !writes && !may_spread => return Some(Claim::OwnerRead),
             entry => entry.or_insert(Traffic {
                 writes: 0,
                 spread_reads: 0,
@@ -48,7 +55,7 @@ impl<T> Order<T> {
             }),
         };
         let claim = if !traffic.held.is_empty() || (writes && traffic.spread_reads > 0) {
-            traffic.held.push(command);
+            traffic.held.push(command());
             return None;
         } else if writes {
             traffic.writes += 1;
@@ -59,7 +66,7 @@ impl<T> Order<T> {
         } else {
             Claim::OwnerRead
         };
-        Some((command, claim))
+        Some(claim)
     }
 
     /// Returns the commands that waited for this one, to be admitted again before any other.
@@ -82,6 +89,25 @@ impl<T> Order<T> {
     }
 }
 
+impl BuildHasher for Mixer {
+    type Hasher = Self;
+
+    fn build_hasher(&self) -> Self {
+        *self
+    }
+}
+
+impl Hasher for Mixer {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = xxh3_64_with_seed(bytes, self.0);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -91,21 +117,21 @@ mod tests {
     #[test]
     fn a_read_behind_a_write_goes_to_the_owner() {
         let mut order = Order::new();
-        let (_, write) = order.admit(KEY, true, true, "set").unwrap();
-        let read = order.admit(KEY, false, true, "get");
-        assert_eq!(read, Some(("get", Claim::OwnerRead)));
+        let write = order.admit(KEY, true, true, || "set").unwrap();
+        let read = order.admit(KEY, false, true, || "get");
+        assert_eq!(read, Some(Claim::OwnerRead));
         assert!(order.finish(write).is_empty());
-        let read = order.admit(KEY, false, true, "get");
-        assert_eq!(read, Some(("get", Claim::SpreadRead(KEY))));
+        let read = order.admit(KEY, false, true, || "get");
+        assert_eq!(read, Some(Claim::SpreadRead(KEY)));
     }
 
     #[test]
     fn a_write_waits_for_its_keys_spread_reads_and_holds_up_no_other_key() {
         let mut order = Order::new();
-        let reads = [(); 2].map(|()| order.admit(KEY, false, true, "get").unwrap().1);
-        assert_eq!(order.admit(KEY, true, false, "set"), None);
-        assert_eq!(order.admit(KEY, false, true, "later get"), None);
-        let (_, other) = order.admit(KeyHash(2), true, false, "other").unwrap();
+        let reads = [(); 2].map(|()| order.admit(KEY, false, true, || "get").unwrap());
+        assert_eq!(order.admit(KEY, true, false, || "set"), None);
+        assert_eq!(order.admit(KEY, false, true, || "later get"), None);
+        let other = order.admit(KeyHash(2), true, false, || "other").unwrap();
 
         assert!(order.finish(reads[0]).is_empty());
         assert_eq!(order.finish(reads[1]), ["set", "later get"]);

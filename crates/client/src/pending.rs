@@ -2,11 +2,17 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, Wake, Waker};
-use std::thread::{self, Thread};
+
+use mica_protocol::Status;
 
 use super::Error;
+use super::call::Answer;
+use super::queue::Receipt;
+
+/// What [`Pending::wait`] polls with, so that each receipt blocks in its turn.
+static BLOCKING: LazyLock<Waker> = LazyLock::new(|| Arc::new(Blocking).into());
 
 /// The result of a command that is on its way. [`wait`](Self::wait) for it, or `.await` it.
 ///
@@ -25,11 +31,34 @@ use super::Error;
 ///
 /// Dropping it does not cancel the command; only the result is lost.
 #[must_use = "the command is sent, but only `.wait()` or `.await` tells whether it worked"]
-pub struct Pending<T>(Pin<Box<dyn Future<Output = Result<T, Error>> + Send>>);
+pub struct Pending<T>(Source<T>);
+
+enum Source<T> {
+    /// One command, which takes no allocation.
+    Single {
+        receipt: Receipt,
+        misses_if_down: bool,
+        finish: fn(Answer) -> Result<T, Error>,
+    },
+    Composed(Pin<Box<dyn Future<Output = Result<T, Error>> + Send>>),
+}
 
 impl<T> Pending<T> {
+    /// `result` may await nothing but receipts and other `Pending`s, one after another.
     pub(super) fn new(result: impl Future<Output = Result<T, Error>> + Send + 'static) -> Self {
-        Self(Box::pin(result))
+        Self(Source::Composed(Box::pin(result)))
+    }
+
+    pub(super) fn single(
+        receipt: Receipt,
+        misses_if_down: bool,
+        finish: fn(Answer) -> Result<T, Error>,
+    ) -> Self {
+        Self(Source::Single {
+            receipt,
+            misses_if_down,
+            finish,
+        })
     }
 
     /// Blocks this thread until the result is known, which the client's timeout bounds.
@@ -38,12 +67,9 @@ impl<T> Pending<T> {
     ///
     /// The command's [`Error`].
     pub fn wait(mut self) -> Result<T, Error> {
-        let waker = Waker::from(Arc::new(Unpark(thread::current())));
-        loop {
-            match self.0.as_mut().poll(&mut Context::from_waker(&waker)) {
-                Poll::Ready(result) => return result,
-                Poll::Pending => thread::park(),
-            }
+        match Pin::new(&mut self).poll(&mut Context::from_waker(&BLOCKING)) {
+            Poll::Ready(result) => result,
+            Poll::Pending => unreachable!("every outcome blocks until it is known"),
         }
     }
 }
@@ -52,7 +78,21 @@ impl<T> Future for Pending<T> {
     type Output = Result<T, Error>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        self.0.as_mut().poll(context)
+        match &mut self.0 {
+            Source::Single {
+                receipt,
+                misses_if_down,
+                finish,
+            } => Pin::new(receipt)
+                .poll(context)
+                .map(|outcome| match outcome {
+                    Err(Error::Unavailable) if *misses_if_down => {
+                        finish(Answer::of(Status::NotFound))
+                    }
+                    outcome => finish(outcome?),
+                }),
+            Source::Composed(result) => result.as_mut().poll(context),
+        }
     }
 }
 
@@ -62,10 +102,15 @@ impl<T> fmt::Debug for Pending<T> {
     }
 }
 
-struct Unpark(Thread);
+/// Whether the poll comes from [`Pending::wait`].
+pub fn may_block(context: &Context<'_>) -> bool {
+    std::ptr::eq(context.waker(), &*BLOCKING)
+}
 
-impl Wake for Unpark {
+struct Blocking;
+
+impl Wake for Blocking {
     fn wake(self: Arc<Self>) {
-        self.0.unpark();
+        unreachable!("a poll that blocks leaves no waker behind");
     }
 }

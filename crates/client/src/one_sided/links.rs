@@ -8,13 +8,14 @@ use std::sync::{Arc, RwLock, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use mica_protocol::Control;
 use mica_protocol::control::StatsGroup;
 use mica_protocol::one_sided::{Offer, Ticket, Window};
-use mica_protocol::{Command, Control};
 use mica_transport::one_sided::{Reader, shared};
 
 use crate::Pending;
-use crate::queue::{Queue, Target};
+use crate::call::Call;
+use crate::queue::Queue;
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -144,8 +145,8 @@ impl Attempts {
 
 /// Opens the best of the ways that the node offers, or says why none works.
 fn connect(queue: &Arc<Queue>, node: SocketAddr) -> Result<Link, String> {
-    let settings = Command::Control(Control::Stats(StatsGroup::Settings));
-    let answer = Pending::new(queue.try_push(Target::Node(node), settings)).wait();
+    let settings = Call::control(node, Control::Stats(StatsGroup::Settings));
+    let answer = Pending::new(queue.try_push(settings)).wait();
     let offer = Offer::read(&answer.map_err(|error| error.to_string())?.value);
     let link = |window, reader| Link {
         window,

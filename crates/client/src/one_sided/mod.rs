@@ -11,7 +11,8 @@ use mica_protocol::one_sided::Ticket;
 use mica_protocol::{Command, KeyHash};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::queue::{Answer, Queue};
+use super::commands::found;
+use super::queue::Queue;
 use super::{Client, Item, Pending};
 use links::Links;
 use tickets::Held;
@@ -91,11 +92,17 @@ impl Client {
         let (version, asked) = (one_sided.tickets.version(hash), Instant::now());
         let node = self.shared.queue.address_of(key);
         let Some(link) = node.and_then(|node| one_sided.links.to(node)) else {
-            return self.read(key, Command::Get, Answer::into_item);
+            return self.read(key, Command::Get, found);
         };
 
         let (one_sided, own_key) = (Arc::clone(one_sided), Box::from(key));
-        self.read(key, Command::Locate(link.window), move |mut answer| {
+        let located = self.read(key, Command::Locate(link.window), |answer| {
+            Ok(answer.is_ok().then_some(answer))
+        });
+        Pending::new(async move {
+            let Some(mut answer) = located.await? else {
+                return Ok(None);
+            };
             let value_bytes = answer.value.len().min(answer.item.value_bytes as usize);
             let (value, rest) = answer.value.split_at(value_bytes);
             if let Some(ticket) = Ticket::decode(rest, value_bytes) {
@@ -113,7 +120,7 @@ impl Client {
                 one_sided.tickets.keep(hash, version, held);
             }
             answer.value.truncate(value_bytes);
-            answer.into_item()
+            Ok(Some(answer.into_item()))
         })
     }
 }

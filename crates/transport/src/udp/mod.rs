@@ -18,8 +18,8 @@ use std::time::Duration;
 use mica_protocol::datagram::{Datagram, Outbox, Route};
 
 pub use bind::{bind, bind_shared};
-pub use system::set_option;
 use system::{Batch, Inbox, Poller};
+pub use system::{mute, set_option};
 
 use super::Transport;
 

@@ -5,7 +5,7 @@
 #![allow(unsafe_code)]
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 use std::{io, mem, ptr};
 
@@ -29,6 +29,14 @@ pub fn set_option(
     let (pointer, length) = ((&raw const value).cast(), size_of::<c_int>() as _);
     // SAFETY: the pointer and the length describe `value`.
     checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, length) }).map(drop)
+}
+
+/// Leaves a socket in an epoll set, but with no interest, which mio cannot say. An interest in
+/// priority data would not do: the kernel wakes a sleeper for that at every datagram.
+pub fn mute(epoll: &impl AsRawFd, socket: RawFd) -> io::Result<()> {
+    let (epoll, mut event) = (epoll.as_raw_fd(), libc::epoll_event { events: 0, u64: 0 });
+    // SAFETY: the pointer is to a local.
+    checked(unsafe { libc::epoll_ctl(epoll, libc::EPOLL_CTL_MOD, socket, &mut event) }).map(drop)
 }
 
 /// A kernel without the option would ignore it in a message, and send a run as one datagram.
