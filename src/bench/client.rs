@@ -1,13 +1,12 @@
 //! A load through `mica::Client` itself, as a program would use it.
 
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use clap::value_parser;
-use crossbeam_queue::SegQueue;
 
 use super::load::Driver;
 use super::phase::{PATIENCE, Phase};
@@ -67,11 +66,13 @@ struct Caller {
     tasks: Option<u16>,
 }
 
-/// A command on its way.
-struct Call {
+/// Has one command at a time.
+#[derive(Default)]
+struct Task {
     due_nanos: u64,
     items: Vec<u32>,
-    result: Outcome,
+    key: Vec<u8>,
+    result: Option<Outcome>,
 }
 
 enum Outcome {
@@ -80,11 +81,15 @@ enum Outcome {
     GetMany(Pending<Vec<Option<Item>>>),
 }
 
-/// Puts its task in the thread's queue.
+/// The tasks that have been woken, in that order, and the thread that runs them.
+struct RunQueue {
+    tasks: Mutex<Vec<usize>>,
+    thread: thread::Thread,
+}
+
 struct TaskWaker {
     task: usize,
-    ready: Arc<SegQueue<usize>>,
-    thread: thread::Thread,
+    queue: Arc<RunQueue>,
 }
 
 impl Driver for Caller {
@@ -112,101 +117,120 @@ impl Caller {
     }
 
     fn block(&self, phase: &mut Phase<'_>) -> Result<(), Error> {
-        while let now = phase.now()
-            && !phase.is_over(now)
-        {
-            let Some(call) = self.begin(phase, now) else {
-                thread::sleep(phase.idle_time(now));
-                continue;
+        let (mut task, mut now) = (Task::default(), phase.now());
+        while !phase.is_over(now) {
+            now = match self.begin(phase, now, &mut task) {
+                Some(Outcome::Set(set)) => self.end(phase, &task, set.wait().map(|()| &[])?)?,
+                Some(Outcome::Get(get)) => self.end(phase, &task, &[get.wait()?])?,
+                Some(Outcome::GetMany(gets)) => self.end(phase, &task, &gets.wait()?)?,
+                None => {
+                    thread::sleep(phase.idle_time(now));
+                    phase.now()
+                }
             };
-            let found = match call.result {
-                Outcome::Set(result) => result.wait().map(|()| Vec::new())?,
-                Outcome::Get(result) => vec![result.wait()?],
-                Outcome::GetMany(result) => result.wait()?,
-            };
-            self.end(phase, call.due_nanos, &call.items, &found)?;
         }
         Ok(())
     }
 
-    /// The least of executors: a task is polled when it has been woken.
-    fn run_tasks(&self, phase: &mut Phase<'_>, tasks: usize) -> Result<(), Error> {
-        let ready = Arc::new(SegQueue::new());
+    /// The least of executors: tasks run in the order that they were woken, and the thread sleeps
+    /// when none has been.
+    fn run_tasks(&self, phase: &mut Phase<'_>, count: usize) -> Result<(), Error> {
+        let queue = Arc::new(RunQueue {
+            tasks: Mutex::default(),
+            thread: thread::current(),
+        });
         let waker = |task| {
-            let (ready, thread) = (Arc::clone(&ready), thread::current());
-            Waker::from(Arc::new(TaskWaker {
-                task,
-                ready,
-                thread,
-            }))
+            let queue = Arc::clone(&queue);
+            Waker::from(Arc::new(TaskWaker { task, queue }))
         };
-        let wakers: Vec<_> = (0..tasks).map(waker).collect();
-        let mut calls: Vec<Option<Call>> = (0..tasks).map(|_| None).collect();
-        let mut idle: Vec<_> = (0..tasks).collect();
+        let wakers: Vec<_> = (0..count).map(waker).collect();
+        let mut tasks: Vec<_> = (0..count).map(|_| Task::default()).collect();
+        let (mut idle, mut woken) = (Vec::from_iter(0..count), Vec::new());
         loop {
             let now = phase.now();
-            if phase.is_over(now) && idle.len() == tasks {
+            while let Some(&task) = idle.last() {
+                tasks[task].result = self.begin(phase, now, &mut tasks[task]);
+                if !self.resume(phase, &mut tasks[task], &wakers[task])? {
+                    break;
+                }
+                idle.pop();
+            }
+            if phase.is_over(now) && idle.len() == count {
                 return Ok(());
             }
-            while let Some(&task) = idle.last()
-                && let Some(call) = self.begin(phase, now)
-            {
-                (calls[task], _) = (Some(call), idle.pop());
-                ready.push(task);
-            }
-            let Some(task) = ready.pop() else {
-                let has_room = !idle.is_empty() && phase.is_paced();
-                thread::park_timeout(if has_room {
-                    phase.idle_time(now)
-                } else {
-                    Duration::from_millis(10)
+            std::mem::swap(&mut woken, &mut queue.tasks.lock().expect("no panic"));
+            if woken.is_empty() {
+                thread::park_timeout(match idle.is_empty() {
+                    true => PATIENCE,
+                    false => phase.idle_time(now).min(Duration::from_millis(10)),
                 });
-                continue;
-            };
-            if let Some(call) = &mut calls[task]
-                && let Poll::Ready(found) =
-                    call.result.poll(&mut Context::from_waker(&wakers[task]))
-            {
-                self.end(phase, call.due_nanos, &call.items, &found?)?;
-                calls[task] = None;
-                idle.push(task);
+            }
+            for task in woken.drain(..) {
+                if tasks[task].result.is_some()
+                    && !self.resume(phase, &mut tasks[task], &wakers[task])?
+                {
+                    idle.push(task);
+                }
             }
         }
     }
 
-    fn begin(&self, phase: &mut Phase<'_>, now: u64) -> Option<Call> {
+    /// Does what an `async` loop of commands does when it is polled. Returns whether it awaits one.
+    fn resume(&self, phase: &mut Phase<'_>, task: &mut Task, waker: &Waker) -> Result<bool, Error> {
+        let context = &mut Context::from_waker(waker);
+        while let Some(result) = &mut task.result {
+            let ended = match result {
+                Outcome::Set(set) => {
+                    (Pin::new(set).poll(context)?).map(|()| self.end(phase, task, &[]))
+                }
+                Outcome::Get(get) => {
+                    (Pin::new(get).poll(context)?).map(|found| self.end(phase, task, &[found]))
+                }
+                Outcome::GetMany(gets) => {
+                    (Pin::new(gets).poll(context)?).map(|found| self.end(phase, task, &found))
+                }
+            };
+            let Poll::Ready(now) = ended? else {
+                return Ok(true);
+            };
+            task.result = match phase.is_over(now) {
+                true => None,
+                false => self.begin(phase, now, task),
+            };
+        }
+        Ok(false)
+    }
+
+    fn begin(&self, phase: &mut Phase<'_>, now: u64, task: &mut Task) -> Option<Outcome> {
         let order = phase.next_order(now)?;
-        let items: Vec<_> = (0..order.gets.max(1)).map(|_| phase.next_item()).collect();
-        let result = match order.gets {
+        task.due_nanos = order.due_nanos;
+        task.items.clear();
+        (task.items).extend((0..order.gets.max(1)).map(|_| phase.next_item()));
+        task.key.clear();
+        self.keys.put(task.items[0], &mut task.key);
+        Some(match order.gets {
             0 => {
                 let mut value = Vec::new();
-                put_value(items[0], self.value_bytes, &mut value);
-                Outcome::Set(self.client.set(self.key(items[0]), value))
+                put_value(task.items[0], self.value_bytes, &mut value);
+                Outcome::Set(self.client.set(&task.key, value))
             }
-            1 => Outcome::Get(self.client.get(self.key(items[0]))),
-            _ => Outcome::GetMany(
-                self.client
-                    .get_many(items.iter().map(|&item| self.key(item))),
-            ),
-        };
-        Some(Call {
-            due_nanos: order.due_nanos,
-            items,
-            result,
+            1 => Outcome::Get(self.client.get(&task.key)),
+            _ => {
+                let keys = task.items.iter().map(|&item| self.key(item));
+                Outcome::GetMany(self.client.get_many(keys))
+            }
         })
     }
 
-    /// A set has found nothing.
+    /// Checks what was found, which for a set is nothing. Returns the time.
     fn end(
         &self,
         phase: &mut Phase<'_>,
-        due_nanos: u64,
-        items: &[u32],
+        task: &Task,
         found: &[Option<Item>],
-    ) -> Result<(), Error> {
-        phase.complete(due_nanos, phase.now());
+    ) -> Result<u64, Error> {
         phase.tally.sets += u64::from(found.is_empty());
-        for (&item, found) in items.iter().zip(found) {
+        for (&item, found) in task.items.iter().zip(found) {
             match found {
                 None => phase.tally.misses += 1,
                 Some(found) if is_value(item, self.value_bytes, &found.value) => {
@@ -221,7 +245,9 @@ impl Caller {
                 }
             }
         }
-        Ok(())
+        let now = phase.now();
+        phase.complete(task.due_nanos, now);
+        Ok(now)
     }
 
     fn key(&self, item: u32) -> Vec<u8> {
@@ -229,19 +255,13 @@ impl Caller {
     }
 }
 
-impl Outcome {
-    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<Vec<Option<Item>>, crate::Error>> {
-        match self {
-            Self::Set(result) => Pin::new(result).poll(context).map_ok(|()| Vec::new()),
-            Self::Get(result) => Pin::new(result).poll(context).map_ok(|found| vec![found]),
-            Self::GetMany(result) => Pin::new(result).poll(context),
-        }
-    }
-}
-
 impl Wake for TaskWaker {
     fn wake(self: Arc<Self>) {
-        self.ready.push(self.task);
-        self.thread.unpark();
+        let mut tasks = self.queue.tasks.lock().expect("no panic");
+        tasks.push(self.task);
+        if tasks.len() == 1 {
+            drop(tasks);
+            self.queue.thread.unpark();
+        }
     }
 }

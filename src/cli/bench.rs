@@ -3,6 +3,9 @@
 use std::io::Write;
 use std::time::Duration;
 
+use clap::{Arg, Args, Command};
+use mica_native::pool::Source;
+
 use super::{Common, Failure};
 use crate::bench::{client, engine, hit_ratio, memory, native, tcp};
 
@@ -10,7 +13,8 @@ use crate::bench::{client, engine, hit_ratio, memory, native, tcp};
 pub enum Bench {
     /// Load any memcached-compatible server over TCP
     ///
-    /// Here --server takes the server's TCP port. The keys are stored first, and may evict others.
+    /// The keys are stored first, and may evict others.
+    #[command(arg = tcp_server())]
     Tcp(tcp::Args),
     /// Load mica servers over the native protocol, through the kernel or DPDK
     ///
@@ -24,12 +28,24 @@ pub enum Bench {
     Engine(engine::Args),
     /// Count the items that any memcached-compatible server holds when it is full
     ///
-    /// Here --server takes the server's TCP port. What the server held before is evicted.
+    /// What the server held before is evicted.
+    #[command(arg = tcp_server())]
     Memory(memory::Args),
     /// Count how often any memcached-compatible server misses, when each miss is followed by a set
     ///
-    /// Here --server takes the server's TCP port. What the server held before may be evicted.
+    /// What the server held before may be evicted.
+    #[command(arg = tcp_server())]
     HitRatio(hit_ratio::Args),
+}
+
+/// The tool's `--server`, with the help that is true of a benchmark over TCP.
+fn tcp_server() -> Arg {
+    let flags = Source::augment_args(Command::new("source"));
+    let server = (flags.get_arguments()).find(|flag| flag.get_long() == Some("server"));
+    (server.expect("a source has servers").clone())
+        .value_name("HOST:PORT")
+        .help("The one server to measure, by its TCP port")
+        .long_help(None)
 }
 
 pub fn run(common: &Common, bench: &Bench, out: &mut dyn Write) -> Result<(), Failure> {
