@@ -7,13 +7,14 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from . import capacity, disk, dpdk, engine, latency, one_sided, page, proxy, release, stock, tools
+from . import capacity, client, disk, dpdk, engine, latency, one_sided, page, proxy, release, stock, tools
 from .rig import Failure, Rig
 
 SECTIONS: dict[str, Callable[[Rig], page.Section]] = {
     "direct": stock.direct,
     "proxy": proxy.beside_direct,
     "native": stock.native,
+    "client": client.beside_tcp,
     "dpdk": dpdk.memif,
     "one-sided": one_sided.beside_tcp,
     "engine": engine.beside_segcache,
