@@ -41,6 +41,14 @@ def test_quit_after_a_noreply_write_still_applies_it(server, connection):
         assert connection.get(b"k%d" % number) == b"v"
 
 
+def test_every_connection_sees_that_an_item_was_fetched(server, connection):
+    for number in range(16):
+        connection.set(b"k%d" % number, b"v")
+        with server.connect() as reader:
+            assert reader.get(b"k%d" % number) == b"v"
+        assert connection.ask(b"mg k%d h" % number) == b"HD h1"
+
+
 def test_writes_apply_when_the_client_closes_without_reading(server, connection):
     with server.connect() as brief:
         brief.send(b"".join(b"set k%d 0 0 1 noreply\r\nv\r\n" % number for number in range(2000)))

@@ -189,6 +189,10 @@ impl Executor for Remote<'_> {
         self.engine.look_ahead(hashes);
     }
 
+    fn end_batch(&mut self) {
+        self.engine.end_batch();
+    }
+
     fn execute(
         &mut self,
         request: &Request<'_>,

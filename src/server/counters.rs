@@ -73,8 +73,16 @@ pub struct CoreCounters {
 
 impl Commands {
     /// Counts a request that has run, as memcached would.
-    #[inline]
+    #[inline(always)]
     pub fn record(&self, command: &Command<'_>, reply: &Reply<'_>) {
+        match (command, reply.status) {
+            (Command::Get, Status::Ok) => self.get_hits.increment(),
+            _ => self.record_any(command, reply),
+        }
+    }
+
+    #[inline(never)]
+    fn record_any(&self, command: &Command<'_>, reply: &Reply<'_>) {
         let ok = reply.status == Status::Ok;
         let outcome = |hits: &Counter, misses: &Counter| {
             if ok {

@@ -95,6 +95,11 @@ impl Executor for Service {
         self.engine.look_ahead(hashes);
     }
 
+    #[inline]
+    fn end_batch(&mut self) {
+        self.engine.end_batch();
+    }
+
     fn prepare(&mut self, request: &Request<'_>) {
         self.engine.prepare(request);
     }
@@ -114,17 +119,22 @@ impl Executor for Service {
             _ => {}
         }
 
-        self.engine.execute(request, max_value_bytes, |reply| {
-            if reply.status.is_final() {
-                self.counters.load.requests.increment();
-                self.counters.commands.record(&request.command, reply);
-                self.sampler.observe(request, reply);
-                if self.observed {
-                    self.shared.prefixes.record(request, reply);
+        self.engine.execute(
+            request,
+            max_value_bytes,
+            #[inline(always)]
+            |reply| {
+                if reply.status.is_final() {
+                    self.counters.load.requests.increment();
+                    self.counters.commands.record(&request.command, reply);
+                    self.sampler.observe(request, reply);
+                    if self.observed {
+                        self.shared.prefixes.record(request, reply);
+                    }
                 }
-            }
-            answer(reply);
-        });
+                answer(reply);
+            },
+        );
     }
 }
 
@@ -135,6 +145,11 @@ impl Executor for Watched<'_> {
     #[inline]
     fn look_ahead(&mut self, hashes: &[KeyHash]) {
         self.0.look_ahead(hashes);
+    }
+
+    #[inline]
+    fn end_batch(&mut self) {
+        self.0.end_batch();
     }
 
     fn prepare(&mut self, request: &Request<'_>) {
@@ -150,14 +165,19 @@ impl Executor for Watched<'_> {
     ) {
         let watched = self.0.observed && self.0.watchers.is_watched();
         let watchers = watched.then(|| Arc::clone(&self.0.watchers));
-        self.0.execute(request, max_value_bytes, |reply| {
-            if let Some(watchers) = watchers
-                && reply.status.is_final()
-            {
-                watchers.record(request, reply, None, None);
-            }
-            answer(reply);
-        });
+        self.0.execute(
+            request,
+            max_value_bytes,
+            #[inline(always)]
+            |reply| {
+                if let Some(watchers) = watchers
+                    && reply.status.is_final()
+                {
+                    watchers.record(request, reply, None, None);
+                }
+                answer(reply);
+            },
+        );
     }
 }
 
@@ -171,6 +191,11 @@ impl Executor for Forwarding<'_> {
     #[inline]
     fn look_ahead(&mut self, hashes: &[KeyHash]) {
         self.service.look_ahead(hashes);
+    }
+
+    #[inline]
+    fn end_batch(&mut self) {
+        self.service.end_batch();
     }
 
     fn prepare(&mut self, request: &Request<'_>) {

@@ -13,6 +13,11 @@ pub trait Executor {
     #[inline]
     fn look_ahead(&mut self, _hashes: &[KeyHash]) {}
 
+    /// Must follow the requests that were announced, before any of their answers is sent. Until
+    /// then, what their reads leave behind may be kept from other cores.
+    #[inline]
+    fn end_batch(&mut self) {}
+
     /// Runs the request and calls `answer`, exactly once.
     ///
     /// A read whose value is longer than `max_value_bytes` does nothing and answers
@@ -61,4 +66,5 @@ pub fn pipeline<E: Executor, T>(
             run(executor, element);
         }
     }
+    executor.end_batch();
 }

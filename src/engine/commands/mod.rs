@@ -15,8 +15,8 @@ pub use call::{Call, OutOfMemory, Workspace};
 use call::{Outcome, Source};
 pub use flash::prefetch;
 pub use locate::Terms;
-pub use placement::{LONG_VALUE_BYTES, must_note_read, note_use};
-pub use shortcuts::{Hit, get_hinted, set_hinted};
+pub use placement::{LONG_VALUE_BYTES, count_read, must_note_read};
+pub use shortcuts::{Hit, get_hinted, is_plain_set, set_hinted};
 
 use super::clock::Deadline;
 use super::index::Slot;

@@ -2,7 +2,7 @@
 
 use super::call::{Call, OutOfMemory, Workspace};
 use crate::engine::config::Eviction;
-use crate::engine::partition::{Found, Partition};
+use crate::engine::partition::{Found, Partition, Read};
 use crate::engine::policy::{Policy, Write};
 use crate::engine::queue::Queue;
 use crate::engine::storage::{Destination, Location, Marks, Record, queue_of};
@@ -102,6 +102,32 @@ pub fn must_note_read(policy: Eviction, record: &Record, now: u32) -> bool {
         | policy.moves_on_read()
 }
 
+/// Gives a record the marks of a plain get that moves nothing. Returns whether any is new.
+#[inline(always)]
+pub fn mark_read(policy: Eviction, record: &mut Record, now: u32) -> bool {
+    let is_new = must_note_read(policy, record, now);
+    if is_new {
+        record.marks.set(Marks::FETCHED, true);
+        count_use(policy, record, now);
+    }
+    is_new
+}
+
+/// Marks the item that a get has read, unless it has been replaced since.
+#[inline(always)]
+pub fn count_read(partition: &mut Partition, policy: Eviction, read: &Read) {
+    let now = partition.now();
+    if let Some(mut item) = partition.still_there(read) {
+        if mark_read(policy, &mut item.record, now) {
+            item.save_use();
+        }
+    } else if let Some(mut found) = partition.find_again(read)
+        && mark_read(policy, &mut found.record, now)
+    {
+        partition.save_header(found.at, &found.record);
+    }
+}
+
 /// Counts a use of an item, and returns where it is afterwards.
 #[inline(always)]
 pub fn note_use(
@@ -120,7 +146,7 @@ pub fn note_use(
 }
 
 #[inline(always)]
-pub fn count_use(policy: Eviction, record: &mut Record, now: u32) {
+fn count_use(policy: Eviction, record: &mut Record, now: u32) {
     (record.marks).set_frequency(policy.frequency_after_read(record.marks.frequency()));
     record.accessed = now;
 }

@@ -5,10 +5,10 @@
 
 use mica_protocol::{Item, LARGE_BYTES, Reply, Store, StoreMode, item_fits};
 
-use super::placement::{count_use, may_overwrite, must_note_read};
+use super::placement::{mark_read, may_overwrite};
 use crate::engine::clock::Now;
 use crate::engine::config::Eviction;
-use crate::engine::index::Hint;
+use crate::engine::index::{Entry, Hint};
 use crate::engine::partition::Partition;
 use crate::engine::storage::{Marks, Record, Whole};
 
@@ -55,16 +55,21 @@ pub fn get_hinted<'a>(
         return None;
     }
     let (cas, flags) = (record.cas, record.flags);
-    if must_note_read(policy, record, now) {
-        record.marks.set(Marks::FETCHED, true);
-        count_use(policy, record, now);
+    if mark_read(policy, record, now) {
         item.save_use();
     }
     let value = item.into_value();
     Some(Hit { cas, flags, value })
 }
 
-/// A plain set whose hint is right, and whose item can take the old one's place exactly.
+/// Whether [`set_hinted`] may be able to run a store. It takes no lock to tell.
+#[inline(always)]
+pub fn is_plain_set(store: &Store<'_>, hint: &Hint) -> bool {
+    let is_plain = store.compare_cas.is_none() && store.new_cas.is_none();
+    store.mode == StoreMode::Set && is_plain && hint.entry != Entry::EMPTY
+}
+
+/// A [plain set](is_plain_set) whose hint is right, and whose item can take the old one's place exactly.
 #[inline(always)]
 pub fn set_hinted(
     partition: &mut Partition,
@@ -74,20 +79,8 @@ pub fn set_hinted(
     store: &Store<'_>,
     now: Now,
 ) -> Option<Record> {
-    let Store {
-        mode: StoreMode::Set,
-        compare_cas: None,
-        new_cas: None,
-        flags,
-        value,
-        ..
-    } = *store
-    else {
-        return None;
-    };
-    if partition.has_concurrent_readers() {
-        return None;
-    }
+    debug_assert!(is_plain_set(store, hint));
+    let Store { flags, value, .. } = *store;
     let (at, Whole { record: old, .. }) = partition.hinted(key, hint)?;
     let mut record = Record {
         marks: Marks::NONE,
@@ -104,8 +97,10 @@ pub fn set_hinted(
     {
         return None;
     }
-    partition.next_cas(None);
     (record.marks).set_frequency(policy.frequency_after_write(old.marks.frequency()));
-    partition.overwrite_alone(at, &old, &record, key, value);
+    if !partition.overwrite_hinted(hint, (at, &old), &record, key, value) {
+        return None;
+    }
+    partition.next_cas(None);
     Some(record)
 }

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
-use mica_protocol::{KeyHash, Mode};
+use mica_protocol::Mode;
 
 use super::Core;
 use super::access::Access;
@@ -17,9 +17,8 @@ use crate::engine::commands::Terms;
 use crate::engine::config::{Config, ConfigError};
 use crate::engine::index::{self, MIN_INDEX_BYTES};
 use crate::engine::memory::{BlockPool, Exposure, Pages};
-use crate::engine::partition::{Partition, PartitionView};
+use crate::engine::partition::{Partition, PartitionView, Read};
 use crate::engine::policy::Policy;
-use crate::engine::storage::Location;
 use crate::flash::Flash;
 
 /// How many other cores' reads may wait for an owner to count them. More are not counted.
@@ -42,14 +41,7 @@ pub struct Engine {
 /// What others leave for one core.
 struct Mailbox {
     alerted: AtomicBool,
-    reads: Option<ArrayQueue<RemoteRead>>,
-}
-
-/// A read that another core answered, for the owner to count.
-pub struct RemoteRead {
-    pub hash: KeyHash,
-    pub at: Location,
-    pub cas: u64,
+    reads: Option<ArrayQueue<Read>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -131,8 +123,11 @@ impl Engine {
         let mut hands: Vec<Vec<Access>> = (0..self.config.cores).map(|_| Vec::new()).collect();
         for (number, partition) in partitions.into_iter().enumerate() {
             if self.config.is_concurrent() && self.config.mode == Mode::Crcw {
-                let lock = Arc::new(Mutex::new(partition));
-                (hands.iter_mut()).for_each(|hand| hand.push(Access::Locked(Arc::clone(&lock))));
+                let lock = Arc::new(Mutex::new(Box::new(partition)).into());
+                for hand in &mut hands {
+                    let (lock, reads) = (Arc::clone(&lock), Vec::new());
+                    hand.push(Access::Locked { lock, reads });
+                }
             } else {
                 hands.iter_mut().for_each(|hand| hand.push(Access::Foreign));
                 hands[self.owner(number)][number] = Access::Owned(Box::new(partition));
@@ -199,10 +194,14 @@ impl Engine {
         self.flushes.load(Acquire) as u32
     }
 
-    /// Whether a partition has caught up with every flush. If not, its items count for nothing.
+    /// The epoch, if a partition has caught up with every flush. If not, its items count for nothing.
     #[inline(always)]
+    pub(super) fn current_epoch(&self, view: &PartitionView) -> Option<u32> {
+        Some(self.epoch()).filter(|&epoch| epoch == view.notices.epoch.load(Acquire))
+    }
+
     pub(super) fn is_current(&self, view: &PartitionView) -> bool {
-        self.epoch() == view.notices.epoch.load(Acquire)
+        self.current_epoch(view).is_some()
     }
 
     #[inline]
@@ -266,11 +265,12 @@ impl Engine {
 
     /// The reads that other cores have left for this one, in `crew`.
     #[inline]
-    pub(super) fn remote_reads(&self, core: usize) -> Option<&ArrayQueue<RemoteRead>> {
+    pub(super) fn remote_reads(&self, core: usize) -> Option<&ArrayQueue<Read>> {
         self.mailboxes[core].reads.as_ref()
     }
 
-    pub(super) fn post_read(&self, partition: usize, read: RemoteRead) {
+    #[inline(never)]
+    pub(super) fn post_read(&self, partition: usize, read: Read) {
         let owner = self.owner(partition);
         if let Some(reads) = &self.mailboxes[owner].reads
             && reads.push(read).is_ok()

@@ -6,10 +6,7 @@
 use std::time::Duration;
 
 use super::Core;
-use super::engine::RemoteRead;
 use crate::engine::clock::Deadline;
-use crate::engine::commands::note_use;
-use crate::engine::storage::Marks;
 
 /// How many slices of the scan for expired items a write that found no memory may run.
 const SCAVENGING_SLICES: usize = 64;
@@ -130,32 +127,5 @@ impl Core {
             }
         }
         self.free_for(self.engine.config.max_item_bytes);
-    }
-
-    /// Applies the marks that other cores' reads of this core's items have earned.
-    #[inline]
-    pub(super) fn count_remote_reads(&mut self) {
-        let engine = &*self.engine;
-        let Some(reads) = engine.remote_reads(self.number) else {
-            return;
-        };
-        for RemoteRead { hash, at, cas } in (0..reads.len()).map_while(|_| reads.pop()) {
-            let partition =
-                self.access[hash.partition(engine.partitions())].hold(engine, self.workspace.now);
-            let mut partition = partition.expect("reads are posted to the owner");
-            if let Some(mut found) = partition
-                .found_at(hash, at)
-                .filter(|found| found.record.cas == cas)
-            {
-                found.record.marks.set(Marks::FETCHED, true);
-                note_use(
-                    &mut partition,
-                    &engine.policy,
-                    &mut self.workspace,
-                    at,
-                    &mut found.record,
-                );
-            }
-        }
     }
 }

@@ -7,6 +7,7 @@ mod maintenance;
 pub(super) mod optimistic;
 mod pacing;
 mod prefetch;
+mod reads;
 mod restoring;
 mod saving;
 mod stats;
@@ -16,16 +17,15 @@ use std::sync::Arc;
 
 use mica_protocol::control::{Cursor, DumpPage};
 use mica_protocol::{
-    Command, Control, Executor, Expiry, Item, KeyHash, Mode, Reply, Request, Status, Store,
+    Command, Control, Executor, Expiry, Item, KeyHash, Reply, Request, Status, Store,
 };
 
 use access::Access;
 pub(super) use access::Held;
 pub use engine::Engine;
-use engine::RemoteRead;
 use flash::FlashChores;
 use maintenance::Chores;
-use optimistic::{COPY_WORDS, CopyBuffer, OptimisticRead};
+use optimistic::{COPY_WORDS, CopyBuffer};
 use pacing::Pacer;
 use prefetch::Lookahead;
 pub use restoring::{Restored, Restoring};
@@ -33,16 +33,14 @@ pub use saving::{Legacy, SavedItem, Saving, Standing};
 pub use stats::Stats;
 
 use super::clock::{Deadline, Now};
-use super::commands::{self, Call, Hit, OutOfMemory, Workspace, must_note_read};
+use super::commands::{self, Call, Hit, OutOfMemory, Workspace};
 use super::config::Eviction;
-use super::index::{Address, Hint, Secret};
+use super::index::{Hint, Secret};
 use super::memory::WORD_BYTES;
+use super::memory::vector::prefetch_to_write;
 use super::partition::{Churn, PartitionView};
 use super::reclaim::Tier;
 use super::storage::Record;
-
-/// How often an optimistic get is tried before it is left to the partition's holder.
-const OPTIMISTIC_ATTEMPTS: usize = 4;
 
 /// Runs requests on one worker thread.
 pub struct Core {
@@ -60,6 +58,8 @@ pub struct Core {
     policy: Eviction,
     /// Present if this core reads partitions that it does not hold.
     copy: Option<Box<CopyBuffer>>,
+    /// The partitions for which it may be keeping reads.
+    unmarked: Vec<usize>,
     lookahead: Box<Lookahead>,
     page: Vec<u8>,
 }
@@ -68,6 +68,14 @@ impl Executor for Core {
     #[inline(always)]
     fn look_ahead(&mut self, hashes: &[KeyHash]) {
         self.lookahead.advance(&self.views, self.secret, hashes);
+    }
+
+    #[inline(always)]
+    fn end_batch(&mut self) {
+        self.lookahead.end_batch();
+        if !self.unmarked.is_empty() {
+            self.count_own_reads();
+        }
     }
 
     #[inline(always)]
@@ -129,6 +137,7 @@ impl Core {
             policy: config.policy(),
             copy: (config.is_concurrent() && !config.eviction.moves_on_read())
                 .then(|| Box::new([[0; WORD_BYTES]; COPY_WORDS])),
+            unmarked: Vec::new(),
             lookahead: Lookahead::new(),
             page: Vec::new(),
         }
@@ -170,7 +179,7 @@ impl Core {
     ) -> Option<Option<Hit<'_>>> {
         let number = request.hash.partition(self.access.len());
         if !matches!(self.access[number], Access::Owned(_)) {
-            return self.get_optimistically(number, request.hash, request.key, hint, room_bytes);
+            return self.get_optimistically(number, request, hint, room_bytes);
         }
         let partition = self.access[number].own(&self.engine, self.workspace.now)?;
         commands::get_hinted(partition, self.policy, request.key, hint, room_bytes).map(Some)
@@ -184,64 +193,20 @@ impl Core {
         store: &Store<'_>,
     ) -> Option<Record> {
         let number = request.hash.partition(self.access.len());
-        let partition = self.access[number].own(&self.engine, self.workspace.now)?;
-        let record = commands::set_hinted(
-            partition,
-            self.policy,
-            request.key,
-            hint,
-            store,
-            self.workspace.now,
-        )?;
+        if !commands::is_plain_set(store, hint) || self.engine.config.store {
+            return None;
+        }
+        // The lock's line and this one then come from the last writer together.
+        prefetch_to_write(Arc::as_ptr(&self.views[number].counters).addr());
+        let now = self.workspace.now;
+        let mut partition = self.access[number].hold(&self.engine, now)?;
+        let record =
+            commands::set_hinted(&mut partition, self.policy, request.key, hint, store, now)?;
         if partition.take_expiry_hastened() {
-            self.engine.alert(self.number, self.number);
+            drop(partition);
+            self.engine.alert(self.engine.owner(number), self.number);
         }
         Some(record)
-    }
-
-    #[inline(never)]
-    fn get_optimistically(
-        &mut self,
-        number: usize,
-        hash: KeyHash,
-        key: &[u8],
-        hint: &Hint,
-        room_bytes: usize,
-    ) -> Option<Option<Hit<'_>>> {
-        let buffer = self.copy.as_mut()?;
-        let (view, now) = (&self.views[number], self.workspace.now.uptime_seconds);
-        if !self.engine.is_current(view) {
-            return Some(None);
-        }
-        let address = Address::new(hash, self.secret);
-        let can_post = self.engine.config.mode == Mode::Crew;
-        let is_plain = |record: &Record| {
-            !record.deadline.has_passed(now)
-                && record.value_bytes as usize <= room_bytes
-                && (can_post || !must_note_read(self.policy, record, now))
-        };
-        for _ in 0..OPTIMISTIC_ATTEMPTS {
-            match view.read_optimistically(address, key, hint, buffer, is_plain) {
-                OptimisticRead::Torn => std::hint::spin_loop(),
-                OptimisticRead::Present(_, _, None) => return None,
-                OptimisticRead::Absent => {
-                    self.engine.policy.note_miss(hash);
-                    return Some(None);
-                }
-                OptimisticRead::Present(at, record, Some(value)) => {
-                    if can_post && must_note_read(self.policy, &record, now) {
-                        let cas = record.cas;
-                        self.engine.post_read(number, RemoteRead { hash, at, cas });
-                    }
-                    return Some(Some(Hit {
-                        cas: record.cas,
-                        flags: record.flags,
-                        value: &buffer.as_flattened()[value],
-                    }));
-                }
-            }
-        }
-        None
     }
 
     #[inline(never)]

@@ -26,13 +26,32 @@ pub enum OptimisticRead {
 }
 
 impl PartitionView {
-    /// Looks a key up, and copies its value if `wants_value` says so of its record.
+    /// Reads the item that a hint points to, which takes one bucket where a search takes two. `None`
+    /// if the hint is wrong. The value is copied if `wants_value` says so of its record.
+    #[inline(always)]
+    pub fn read_hinted(
+        &self,
+        key: &[u8],
+        hint: &Hint,
+        buffer: &mut CopyBuffer,
+        wants_value: impl Fn(&Record) -> bool,
+    ) -> Option<OptimisticRead> {
+        let word = version::begin_read(self.index.shape_word())?;
+        let bucket = self.index.hinted_bucket(Shape::from_word(word), hint)?;
+        let seen = version::begin_read(&bucket[0]).filter(|_| hint.is_in(bucket))?;
+        let is_unchanged = || {
+            version::is_unchanged(&bucket[0], seen)
+                & version::is_unchanged(self.index.shape_word(), word)
+        };
+        self.inspect(hint.entry, key, buffer, wants_value, is_unchanged)
+    }
+
+    /// The same by a search of the key's buckets, which can also tell that it is absent.
     #[inline(always)]
     pub fn read_optimistically(
         &self,
         address: Address,
         key: &[u8],
-        hint: &Hint,
         buffer: &mut CopyBuffer,
         wants_value: impl Fn(&Record) -> bool,
     ) -> OptimisticRead {
@@ -41,18 +60,6 @@ impl PartitionView {
         };
         let shape = Shape::from_word(word);
         let has_shape = || version::is_unchanged(self.index.shape_word(), word);
-
-        // Only a miss needs both buckets.
-        if let Some(bucket) = self.index.hinted_bucket(shape, hint)
-            && let Some(seen) = version::begin_read(&bucket[0])
-            && hint.is_in(bucket)
-        {
-            let is_unchanged = || version::is_unchanged(&bucket[0], seen) & has_shape();
-            if let Some(read) = self.inspect(hint.entry, key, buffer, &wants_value, is_unchanged) {
-                return read;
-            }
-        }
-
         let probe = self.index.probe(shape, address);
         let [first, second] = probe.buckets.map(|bucket| &bucket[0]);
         let (Some(first_seen), Some(second_seen)) =

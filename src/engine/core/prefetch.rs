@@ -26,6 +26,8 @@ pub struct Lookahead {
     hinted: Range<usize>,
     /// Those from there to here have passed the first.
     end: usize,
+    /// Where that was when the last batch ended.
+    batch_start: usize,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -42,6 +44,7 @@ impl Lookahead {
             ring: [Coming::default(); RING_KEYS],
             hinted: 0..0,
             end: 0,
+            batch_start: 0,
         })
     }
 
@@ -55,6 +58,17 @@ impl Lookahead {
         self.prefetch_records(views, before.clone());
         let oldest = before.start.saturating_sub(RUN_REQUESTS);
         self.hinted = self.hinted.start.max(oldest)..before.end;
+    }
+
+    /// Whether keys have been announced since [`Self::end_batch`].
+    #[inline(always)]
+    pub fn is_in_batch(&self) -> bool {
+        self.end != self.batch_start
+    }
+
+    #[inline(always)]
+    pub fn end_batch(&mut self) {
+        self.batch_start = self.end;
     }
 
     /// The hint for a key, if it was announced. Keys that were announced before it are given up.

@@ -98,3 +98,15 @@ pub fn prefetch(address: usize) {
         std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nomem, nostack, preserves_flags));
     }
 }
+
+/// The same for a line that is about to be written, and so must be taken from other cores.
+#[inline(always)]
+pub fn prefetch_to_write(address: usize) {
+    // SAFETY: as above. An x86-64 processor that lacks the instruction ignores it.
+    unsafe {
+        #[cfg(target_arch = "x86_64")]
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nomem, nostack, preserves_flags));
+        #[cfg(target_arch = "aarch64")]
+        std::arch::asm!("prfm pstl1keep, [{}]", in(reg) address, options(nomem, nostack, preserves_flags));
+    }
+}

@@ -14,6 +14,8 @@ pub struct Counters {
     pub items: Counter,
     pub sizes: Sizes,
     pub total_items: Counter,
+    /// The last CAS given out. It is here so that a set writes to one line of the partition's.
+    pub(super) last_cas: Counter,
     pub moves: Counter,
     pub get_expired: Counter,
     pub index_evictions: Counter,

@@ -64,7 +64,8 @@ impl Partition {
     /// Whether [`Self::scan_due`] has come nearer since this was last asked.
     #[inline(always)]
     pub fn take_expiry_hastened(&mut self) -> bool {
-        std::mem::take(&mut self.expiry.hastened)
+        // A needless store would take the line from the other cores.
+        self.expiry.hastened && std::mem::take(&mut self.expiry.hastened)
     }
 
     /// When the scan should next go on.

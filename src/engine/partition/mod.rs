@@ -50,8 +50,7 @@ pub struct Partition {
     number: usize,
     partitions: usize,
     secret: Secret,
-    /// The last CAS given out, or `None` if CAS is turned off.
-    last_cas: Option<u64>,
+    has_cas: bool,
 }
 
 /// What any core may know of a partition.
@@ -80,6 +79,15 @@ pub struct Found {
     pub record: Record,
 }
 
+/// A get that was answered without the partition being held.
+pub struct Read {
+    pub hash: KeyHash,
+    /// How many flushes there had been. Each starts the offsets anew.
+    pub epoch: u32,
+    pub at: Location,
+    pub cas: u64,
+}
+
 /// What requests have done to the storage, and the holder has yet to reclaim memory for.
 #[derive(Clone, Copy, Default)]
 pub struct Churn {
@@ -96,11 +104,13 @@ impl Partition {
         offset_bits: u32,
     ) -> io::Result<Self> {
         let node = config.numa_node(number % config.cores);
+        let counters = Counters::new(config);
+        counters.last_cas.set(number as u64);
         Ok(Self {
             index: Index::new(config, pool, node)?,
             storage: Storage::new(config, pool, node, offset_bits)?,
             expiry: ExpiryScan::default(),
-            counters: Arc::new(Counters::new(config)),
+            counters: Arc::new(counters),
             notices: Arc::default(),
             exposure: (pool.exposure())
                 .map(|exposure| (Arc::clone(exposure), fastrand::Rng::new())),
@@ -112,7 +122,7 @@ impl Partition {
             number,
             partitions: config.partitions(),
             secret: Secret::new(config.secret),
-            last_cas: config.cas.then_some(number as u64),
+            has_cas: config.cas,
         })
     }
 
@@ -173,11 +183,6 @@ impl Partition {
     }
 
     #[inline(always)]
-    pub fn has_concurrent_readers(&self) -> bool {
-        self.index.is_versioned()
-    }
-
-    #[inline(always)]
     pub fn take_churn(&mut self) -> Churn {
         std::mem::take(&mut self.churn)
     }
@@ -207,6 +212,28 @@ impl Partition {
         let at = at.filter(|at| !at.is_stub())?;
         let item = Whole::with_key(self.storage.space_mut(at).stretch(at.offset), key)?;
         (!item.record.deadline.has_passed(self.now)).then_some((at, item))
+    }
+
+    /// The item that a read saw, if it is still there and lies in one block. As with a hint, the log
+    /// alone can tell.
+    #[inline(always)]
+    pub fn still_there(&mut self, &Read { epoch, at, cas, .. }: &Read) -> Option<Whole<'_>> {
+        let is_passed = at.offset < self.storage.heads().offsets[at.log];
+        if epoch != self.epoch || is_passed || self.storage.is_heap() {
+            return None;
+        }
+        let item = Whole::new(self.storage.space_mut(at).stretch(at.offset))?;
+        (item.record.key_bytes != 0 && item.record.cas == cas).then_some(item)
+    }
+
+    /// The item that a read saw, wherever it is by now.
+    pub fn find_again(&self, read: &Read) -> Option<Found> {
+        let candidates = self.index.candidates(self.address(read.hash));
+        candidates
+            .filter_map(|(slot, entry)| Some(self.found(slot, entry.locate(self.storage.heads())?)))
+            .find(|Found { at, record, .. }| {
+                record.cas == read.cas && self.hash_at(*at, record) == read.hash
+            })
     }
 
     /// Reads an item again. Rare paths do this, so that the usual one can keep it in registers.
@@ -247,11 +274,11 @@ impl Partition {
     #[inline(always)]
     pub fn next_cas(&mut self, chosen: Option<u64>) -> u64 {
         let coming = self.coming_cas();
-        match (&mut self.last_cas, chosen) {
-            (None, _) => 0,
-            (Some(_), Some(chosen)) => chosen,
-            (Some(last), None) => {
-                *last = coming;
+        match (self.has_cas, chosen) {
+            (false, _) => 0,
+            (true, Some(chosen)) => chosen,
+            (true, None) => {
+                self.counters.last_cas.set(coming);
                 coming
             }
         }
@@ -260,18 +287,22 @@ impl Partition {
     /// What [`Self::next_cas`] will give. Partitions draw from different residues.
     #[inline(always)]
     pub fn coming_cas(&self) -> u64 {
-        (self.last_cas).map_or(0, |last| last + self.partitions as u64)
+        match self.has_cas {
+            true => self.counters.last_cas.get() + self.partitions as u64,
+            false => 0,
+        }
     }
 
     /// Makes every CAS that is drawn from now on higher than this.
     pub fn raise_cas(&mut self, highest: u64) {
         let first = highest.next_multiple_of(self.partitions as u64) + self.number as u64;
-        self.last_cas = self.last_cas.map(|last| last.max(first));
+        let last = &self.counters.last_cas;
+        last.set(last.get().max(first));
     }
 
     #[inline(always)]
     pub fn has_cas(&self) -> bool {
-        self.last_cas.is_some()
+        self.has_cas
     }
 
     /// An expiry's deadline by the partition's own uptime, which may be ahead of the holder's.

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use mica_protocol::KeyHash;
 
 use super::{EvictionReports, Found, Partition};
-use crate::engine::index::Slot;
+use crate::engine::index::{Hint, Slot};
 use crate::engine::memory::WORD_BYTES;
 use crate::engine::storage::{Destination, Location, Record};
 
@@ -83,9 +83,28 @@ impl Partition {
         }
     }
 
-    /// The same with a record of the same length, where there are no concurrent readers.
+    /// The same for a [hinted](Self::hinted) item and a record of the same length. Returns `false`,
+    /// and does nothing, if other cores read the index and the hint's entry has moved.
     #[inline(always)]
-    pub fn overwrite_alone(
+    pub fn overwrite_hinted(
+        &mut self,
+        hint: &Hint,
+        (at, old): (Location, &Record),
+        record: &Record,
+        key: &[u8],
+        value: &[u8],
+    ) -> bool {
+        if self.index.is_versioned() && self.index.confirm(hint, self.storage.heads()).is_none() {
+            return false;
+        }
+        self.index.begin_write(hint.slot());
+        self.overwrite_alone(at, old, record, key, value);
+        self.index.end_write(hint.slot());
+        true
+    }
+
+    #[inline(always)]
+    fn overwrite_alone(
         &mut self,
         at: Location,
         old: &Record,

@@ -221,14 +221,23 @@ impl<'a> Whole<'a> {
     /// The record at the start of the stretch, if it has this key, which is not empty, and ends there.
     #[inline(always)]
     pub fn with_key(stretch: Stretch<'a>, key: &[u8]) -> Option<Self> {
+        let ([first, _, rest @ ..], _) = stretch.bytes().as_chunks() else {
+            return None;
+        };
+        if usize::from(first[0]) != key.len() || !words_start_with(rest, key) {
+            return None;
+        }
+        Self::new(stretch)
+    }
+
+    /// The record at the start of the stretch, if it ends there. A filler reads as one with no key.
+    #[inline(always)]
+    pub fn new(stretch: Stretch<'a>) -> Option<Self> {
         let bytes = stretch.bytes();
-        let ([first, second, rest @ ..], _) = bytes.as_chunks() else {
+        let ([first, second, ..], _) = bytes.as_chunks() else {
             return None;
         };
         let header = [*first, *second].map(u64::from_le_bytes);
-        if usize::from(header[0] as u8) != key.len() || !words_start_with(rest, key) {
-            return None;
-        }
         let record = Record::decode_with(header, |start| {
             let extra = bytes.get(start..).and_then(|rest| rest.first_chunk());
             extra.map_or(u32::MAX, |extra| u32::from_le_bytes(*extra))

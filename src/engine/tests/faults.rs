@@ -181,7 +181,7 @@ fn an_optimistic_reader_notices_the_log_wrapping_over_it() {
     // Between the reader's look at the header and its copy of the value, the log goes round.
     let hint = view.index.follow(&view.index.begin_lookup(address(b"k")));
     let rig = std::cell::RefCell::new(rig);
-    let read = view.read_optimistically(address(b"k"), b"k", &hint, &mut buffer, |_| {
+    let read = view.read_hinted(b"k", &hint, &mut buffer, |_| {
         let others = (0..)
             .map(key)
             .filter(|key| address(key).0 % 256 != address(b"k").0 % 256);
@@ -191,7 +191,7 @@ fn an_optimistic_reader_notices_the_log_wrapping_over_it() {
         true
     });
     assert_eq!(before, (versions(), view.index.shape_word().load(Relaxed)));
-    assert!(matches!(read, OptimisticRead::Torn));
+    assert!(matches!(read, Some(OptimisticRead::Torn)));
 }
 
 #[test]

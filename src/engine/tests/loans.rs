@@ -10,6 +10,7 @@ fn borrow(rig: &mut Rig, key: &[u8]) -> Option<Loan> {
     core.execute(&request, usize::MAX, |reply| {
         loan = reply.value.and_then(|value| value.lend());
     });
+    core.end_batch();
     loan
 }
 

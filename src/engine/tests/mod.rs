@@ -88,7 +88,9 @@ struct Answer {
 fn ask(core: &mut Core, request: &Request<'_>, room_bytes: usize) -> Answer {
     core.look_ahead(&[request.hash]);
     core.look_ahead(&[]);
-    execute(core, request, room_bytes)
+    let answer = execute(core, request, room_bytes);
+    core.end_batch();
+    answer
 }
 
 fn execute(core: &mut Core, request: &Request<'_>, room_bytes: usize) -> Answer {

@@ -1,6 +1,8 @@
 //! What each mode lets a core do with a partition that it does not own.
 
 use super::*;
+use crate::engine::queue::Queue;
+use crate::engine::storage::Destination;
 
 #[test]
 fn a_core_that_may_not_run_a_request_says_so_and_does_nothing() {
@@ -48,6 +50,64 @@ fn reads_by_other_cores_count_as_uses_under_crew() {
         );
     }
     assert!(rig.peek(b"k").unwrap().fetched);
+}
+
+#[test]
+fn a_read_marks_the_item_that_it_saw_whatever_another_core_does_before_its_batch_ends() {
+    type Meanwhile = fn(&mut Core);
+    fn write(core: &mut Core, value: &[u8]) {
+        ask(core, &Request::new(b"k", Command::Store(set(value))), 0);
+    }
+    let cases: [(Meanwhile, bool); 5] = [
+        (|_| {}, true),
+        (
+            |core| {
+                let hash = KeyHash::of(b"k");
+                let number = hash.partition(core.engine().partitions());
+                let mut partition = core.hold(number).unwrap();
+                let found = partition.find(hash, b"k", &Default::default()).unwrap();
+                let to = Destination {
+                    queue: Queue::Main,
+                    joined: 0,
+                };
+                partition.requeue(&found, to).unwrap();
+            },
+            true,
+        ),
+        (|core| write(core, b"new"), false),
+        (|core| write(core, &[0; 100]), false),
+        (
+            |core| {
+                ask(core, &Request::control(Control::Flush(Expiry::Never)), 0);
+                write(core, b"new");
+            },
+            false,
+        ),
+    ];
+    for (case, (meanwhile, is_fetched)) in cases.into_iter().enumerate() {
+        let mut rig = Rig::new(Config {
+            cores: 2,
+            mode: Mode::Crcw,
+            ..config(4)
+        });
+        rig.set(b"k", b"old");
+        let [reader, other] = &mut rig.cores[..] else {
+            unreachable!()
+        };
+        let get = [Request::new(b"k", Command::Get)];
+        let hash_of = |get: &Request<'_>| Some(get.hash);
+        pipeline(reader, &get, hash_of, |reader, get| {
+            assert_eq!(execute(reader, get, 9).value.unwrap(), b"old");
+            meanwhile(other);
+        });
+        let peek = Command::Fetch(Fetch {
+            peek: true,
+            ..Fetch::default()
+        });
+        let item = ask(other, &Request::new(b"k", peek), 0).item;
+        assert_eq!(item.fetched, is_fetched, "case {case}");
+        rig.audit();
+    }
 }
 
 #[test]
