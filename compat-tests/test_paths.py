@@ -31,13 +31,13 @@ FAMILIES = {
 class Path:
     """A proxy's host, a router and a node's host. `mtu` is that of the link on the node's side."""
 
-    def __init__(self, lab, family="IPv4", mtu=1500, env=None):
+    def __init__(self, lab, family="IPv4", mtu=1500, env=None, near_mtu=1500):
         address, prefix, bracketed, forwarding = FAMILIES[family]
         self.router = Namespace(lab)
         self.near, self.far = Namespace(lab, self.router), Namespace(lab, self.router)
         for number, host in enumerate((self.near, self.far), 1):
             gateway, own = (address.format(number, last) for last in (1, 2))
-            link = (f"{gateway}/{prefix}", f"{own}/{prefix}", mtu if host is self.far else 1500)
+            link = (f"{gateway}/{prefix}", f"{own}/{prefix}", mtu if host is self.far else near_mtu)
             self.router.link(host, f"link{number}", *link)
             host.run("ip", "route", "add", "default", "via", gateway)
         self.router.run("sysctl", f"{forwarding}=1")
@@ -60,18 +60,22 @@ def stores(connection):
 
 
 @pytest.mark.parametrize(
-    ("family", "mtu", "is_strict", "size"),
+    ("family", "near_mtu", "mtu", "is_strict", "size"),
     [
-        ("IPv4", 1500, True, 1400),
-        ("IPv4", 1420, True, 1232),
-        ("IPv4", 1420, False, 1232),
-        ("IPv4", 1280, True, 1232),
-        ("IPv6", 1450, True, 1400),
-        ("IPv6", 1280, True, 1232),
+        ("IPv4", 9000, 9000, True, 7000),
+        ("IPv4", 9000, 1500, True, 1400),
+        ("IPv4", 9000, 1500, False, 1400),
+        ("IPv6", 1500, 9000, True, 1400),
+        ("IPv4", 1500, 1500, True, 1400),
+        ("IPv4", 1500, 1420, True, 1232),
+        ("IPv4", 1500, 1420, False, 1232),
+        ("IPv4", 1500, 1280, True, 1232),
+        ("IPv6", 1500, 1450, True, 1400),
+        ("IPv6", 1500, 1280, True, 1232),
     ],
 )
-def test_datagrams_fit_the_path(lab, family, mtu, is_strict, size):
-    path = Path(lab, family, mtu)
+def test_datagrams_fit_the_path(lab, family, near_mtu, mtu, is_strict, size):
+    path = Path(lab, family, mtu, near_mtu=near_mtu)
     for host in (path.near, path.router, path.far):
         host.firewall(STRICT if is_strict else "")
     _, connection = path.proxy("--node-timeout", 10)

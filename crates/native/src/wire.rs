@@ -21,7 +21,7 @@ pub const MAX_DATAGRAM_BYTES: usize = 9000;
 
 /// What crosses any path with IPv6's least MTU, and what memcached takes a path to carry.
 pub const SAFE_DATAGRAM_BYTES: u16 = 1232;
-const USUAL_DATAGRAM_BYTES: u16 = 1400;
+pub const USUAL_DATAGRAM_BYTES: u16 = 1400;
 
 /// What comes before the stream's bytes, in either direction.
 pub const STREAM_HEADER_BYTES: usize = 28;
@@ -343,6 +343,12 @@ pub const DIRECTORY_HEADER_BYTES: usize = 16;
 /// The datagram size to offer over a link that carries `max_payload_bytes`.
 pub fn datagram_bytes(max_payload_bytes: usize) -> u16 {
     max_payload_bytes.clamp(MIN_DATAGRAM_BYTES, MAX_DATAGRAM_BYTES) as u16
+}
+
+/// How many usual datagrams one of this size counts for in a socket's buffer.
+#[inline]
+pub fn weight(datagram_bytes: u16) -> u16 {
+    (datagram_bytes / USUAL_DATAGRAM_BYTES).max(1)
 }
 
 /// The sizes worth trying on a path, smallest first, by an end whose largest is `most`.

@@ -32,10 +32,10 @@ pub trait Transport: Send {
     /// What becomes readable when a datagram arrives. Empty if the transport must be polled.
     fn descriptors(&self) -> Vec<RawFd>;
 
-    /// The longest payload that crosses the link unfragmented.
+    /// The longest payload worth trying. A path may carry less, which a probe will show.
     fn max_payload_bytes(&self) -> usize;
 
-    /// How many full datagrams can wait to be received, or sent, if the host sets the limit.
+    /// How many datagrams of 1,400 bytes can wait to be received, or sent, if the host sets the limit.
     fn buffer_datagrams(&self) -> Option<usize> {
         None
     }

@@ -10,6 +10,8 @@ use super::Ticket;
 /// The most requests that one core has forwarded at a time.
 pub const MAX_IN_FLIGHT: usize = 2048;
 
+const SEEN_WORDS: usize = 4;
+
 /// The slots of all of one core's connections.
 #[derive(Debug, Default)]
 pub struct Slots {
@@ -80,6 +82,8 @@ impl Slots {
 #[derive(Debug, Default)]
 pub struct ReplyQueue {
     entries: VecDeque<Entry>,
+    /// A bit for each fingerprint since the queue was last empty, which spares most keys a search.
+    seen: [u64; SEEN_WORDS],
     first_sequence: u32,
     /// How many entries are deferred, or are being tried again.
     deferrals: u32,
@@ -138,12 +142,13 @@ impl ReplyQueue {
         if barred || matches!(request.command, Command::Control(_)) {
             return Order::Wait;
         }
+        let fingerprint = request.hash.0 as u16;
+        if self.seen[usize::from(fingerprint) / 64 % SEEN_WORDS] >> (fingerprint % 64) & 1 == 0 {
+            return Order::Free;
+        }
         let writes = request.command.writes();
 
-        let same_key = self
-            .entries
-            .iter()
-            .filter(|entry| entry.fingerprint == request.hash.0 as u16);
+        let same_key = (self.entries.iter()).filter(|entry| entry.fingerprint == fingerprint);
         same_key.fold(Order::Free, |order, entry| match entry.state {
             State::Answered => order,
             State::Reading | State::Deferred | State::Retrying if writes || entry.writes => {
@@ -314,6 +319,10 @@ impl ReplyQueue {
     #[inline]
     fn push(&mut self, slots: &mut Slots, slot: Slot, state: State) {
         let (fingerprint, writes) = (slot.hash.0 as u16, slot.command.writes());
+        if self.entries.is_empty() {
+            self.seen = [0; SEEN_WORDS];
+        }
+        self.seen[usize::from(fingerprint) / 64 % SEEN_WORDS] |= 1 << (fingerprint % 64);
         let ticket = Ticket(slots.slots.insert(slot) as u32);
         self.entries.push_back(Entry {
             ticket,

@@ -71,9 +71,9 @@ pub fn encode_request(request: &Request<'_>, max_value_bytes: usize, out: &mut V
     out.extend_from_slice(request.key);
 
     let value_start = out.len();
-    match request.command {
+    match &request.command {
         Command::Store(store) => out.extend_from_slice(store.value),
-        Command::Control(control) => put_argument(control, out),
+        Command::Control(control) => put_argument(*control, out),
         _ => {}
     }
     let header = Header {
@@ -94,19 +94,20 @@ pub fn decode_request(packet: &[u8]) -> Option<(Request<'_>, usize)> {
         u32::MAX => usize::MAX,
         limit => limit as usize,
     };
-    let command = match parts.header.opcode {
-        GET if parts.extras.is_empty() && parts.value.is_empty() => match parts.header.cas {
-            0 => Command::Get,
-            window => Command::Locate(Window(window)),
-        },
-        _ => command_with_options(&parts)?,
-    };
     let key = parts.key;
-    let key_fits = match command {
-        Command::Control(_) => key.is_empty(),
-        _ => (1..=MAX_KEY_BYTES).contains(&key.len()),
-    };
-    key_fits.then_some((Request { hash, key, command }, max_value_bytes))
+    let is_key = (1..=MAX_KEY_BYTES).contains(&key.len());
+    // Each arm builds its own request: copying a command that was just written stalls the processor.
+    let request = |command| Some((Request { hash, key, command }, max_value_bytes));
+    match (parts.header.opcode, parts.header.cas) {
+        (GET, _) if !(is_key && parts.extras.is_empty() && parts.value.is_empty()) => None,
+        (GET, 0) => request(Command::Get),
+        (GET, window) => request(Command::Locate(Window(window))),
+        _ => match command_with_options(&parts)? {
+            command @ Command::Control(_) if key.is_empty() => request(command),
+            Command::Control(_) => None,
+            command => request(command).filter(|_| is_key),
+        },
+    }
 }
 
 /// The keyhash of what looks like a request, for prefetching.
@@ -119,6 +120,7 @@ pub fn peek_hash(packet: &[u8]) -> Option<KeyHash> {
 }
 
 /// Returns the header's opcode and CAS.
+#[inline(never)]
 fn put_options(command: &Command<'_>, out: &mut Vec<u8>) -> (u8, u64) {
     let mut options = Writer::new(out);
     let (opcode, cas) = match *command {
@@ -187,6 +189,7 @@ fn put_options(command: &Command<'_>, out: &mut Vec<u8>) -> (u8, u64) {
 }
 
 /// A control's argument takes the place of a value.
+#[cold]
 fn put_argument(control: Control, out: &mut Vec<u8>) {
     match control {
         Control::Flush(_) | Control::ResetStats => {}
@@ -204,6 +207,7 @@ fn put_argument(control: Control, out: &mut Vec<u8>) {
     }
 }
 
+#[inline(never)]
 fn command_with_options<'a>(parts: &Parts<'a>) -> Option<Command<'a>> {
     let Header { opcode, cas, .. } = parts.header;
     let mut options = Reader::new(parts.extras);

@@ -10,7 +10,7 @@ use super::handshake::Handshake;
 use super::requests::{Job, Requests};
 use super::round_trip::RoundTrip;
 use super::{NodeCounters, RouterConfig};
-use crate::wire::Part;
+use crate::wire::{self, Part, USUAL_DATAGRAM_BYTES};
 use crate::{keyed_hash, packet};
 
 /// A channel that gets nowhere for this many times the patience is lost, though its node lives.
@@ -40,10 +40,24 @@ pub struct Link<'a> {
     pub epoch: u64,
     /// The pool's count of handshakes.
     pub generation: &'a mut u64,
-    /// This channel's share of the pool's window.
-    pub window: usize,
+    pub window: Window,
     /// The node was heard from lately, so requests that are sent will probably not end in doubt.
     pub fresh: bool,
+}
+
+/// A busy channel's share of the pool's window, and of the usual datagrams that its socket holds.
+#[derive(Clone, Copy)]
+pub struct Window {
+    pub datagrams: usize,
+    pub room_datagrams: usize,
+}
+
+impl Window {
+    /// How many datagrams of this size the channel may be owed.
+    pub fn of_size(self, datagram_bytes: u16) -> usize {
+        let room = self.room_datagrams / usize::from(wire::weight(datagram_bytes));
+        self.datagrams.min(room.max(1))
+    }
 }
 
 /// The channel cannot go on.
@@ -182,7 +196,7 @@ impl<T> Channel<T> {
     }
 
     pub fn opened(&mut self, now: Instant, exchanges: Exchanges, max_datagram_bytes: u16) {
-        let is_small = exchanges.datagram_bytes() < max_datagram_bytes;
+        let is_small = exchanges.datagram_bytes() < max_datagram_bytes.min(USUAL_DATAGRAM_BYTES);
         self.resize_at = is_small.then(|| now + RESIZE_AFTER);
         self.state = State::Open(exchanges);
         self.progress(now);
@@ -221,10 +235,13 @@ impl<T> Channel<T> {
         let mut bytes = part.bytes;
         loop {
             reassemble(&mut self.partial, bytes, max_reply_bytes, |packet| {
-                let reply = packet::decode_reply(packet).ok_or(Broken)?;
+                // It stays where it was decoded, because moving it would stall the processor.
+                let Some(reply) = &packet::decode_reply(packet) else {
+                    return Err(Broken);
+                };
                 let (job, request) = self.requests.answer().ok_or(Broken)?;
                 exchanges.note_reply(packet.len());
-                answered(job, request, &reply);
+                answered(job, request, reply);
                 Ok(())
             })?;
             let Some(next) = exchanges.take_early() else {

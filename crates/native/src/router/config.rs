@@ -3,10 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::{Steering, wire};
-
-/// What the kernel's default receive buffer holds safely, its own overhead aside.
-const DEFAULT_WINDOW_BYTES: usize = 96 << 10;
+use crate::Steering;
 
 #[derive(Clone, Debug)]
 pub struct RouterConfig {
@@ -16,7 +13,7 @@ pub struct RouterConfig {
     /// How many reply datagrams may be owed at once. Busy channels share it, with a few each at
     /// the least and 1,024 at the most.
     pub window_datagrams: usize,
-    /// How many datagrams the transport can hold, if that is a limit. It outranks the window.
+    /// How many usual datagrams the transport can hold, if that is a limit. It outranks the window.
     pub buffer_datagrams: Option<usize>,
     /// Whether this router sweeps, and logs the nodes' health. One of a membership's must.
     pub leads: bool,
@@ -37,11 +34,10 @@ impl RouterConfig {
 
     /// The defaults, with a random secret.
     pub fn new(max_payload_bytes: usize) -> Self {
-        let datagram_bytes = usize::from(wire::datagram_bytes(max_payload_bytes));
         Self {
             steering: Steering::Owner,
             max_payload_bytes,
-            window_datagrams: (DEFAULT_WINDOW_BYTES / datagram_bytes).min(64),
+            window_datagrams: 64,
             buffer_datagrams: None,
             leads: true,
             one_request_per_datagram: false,

@@ -86,6 +86,11 @@ impl Exchanges {
         (self.part_bytes + wire::STREAM_HEADER_BYTES) as u16
     }
 
+    pub fn shrink(&mut self, datagram_bytes: u16) {
+        let part_bytes = usize::from(datagram_bytes) - wire::STREAM_HEADER_BYTES;
+        self.part_bytes = self.part_bytes.min(part_bytes);
+    }
+
     pub fn grant(&mut self, datagrams: u16) {
         self.granted_window = usize::from(datagrams).max(MIN_WINDOW);
     }
@@ -105,14 +110,18 @@ impl Exchanges {
     }
 
     /// Starts as many exchanges as there is need and window for.
+    ///
+    /// All but the last of a burst get less credit than their replies will need, and leave the rest
+    /// to it. Their parts are then full, so that the server's kernel can send them as one run.
     pub fn start<T>(&mut self, requests: &mut Requests<T>, route: Route, link: &mut Link<'_>) {
-        let window = (link.window.min(self.congestion_window)).min(self.granted_window);
+        let window = self.window(link).min(self.granted_window);
         let max_credit = (window / 2).clamp(1, MAX_CREDIT);
         let max_requests = if link.config.one_request_per_datagram {
             1
         } else {
             usize::MAX
         };
+        let mut carried_bytes = 0;
         while self.owed < window {
             let (bytes, count) = requests.cut(self.part_bytes, max_requests);
             let unclaimed_bytes = self
@@ -122,14 +131,20 @@ impl Exchanges {
                 break;
             }
             // Too little credit costs a round trip, and too much only narrows the window.
-            let wanted_bytes = unclaimed_bytes + count * self.usual_reply_bytes * 5 / 4;
+            let likely_bytes = count * self.usual_reply_bytes;
+            carried_bytes += likely_bytes * 5 / 4;
+            let wanted_bytes = unclaimed_bytes + carried_bytes;
             let credit = match wanted_bytes <= self.part_bytes {
                 true => 1,
-                false => wanted_bytes
-                    .div_ceil(self.part_bytes)
-                    .min(max_credit)
-                    .min(window - self.owed),
+                false if count > 0 && requests.has_unsent() => {
+                    let sure = (unclaimed_bytes + likely_bytes) / self.part_bytes;
+                    sure.max((wanted_bytes / self.part_bytes).saturating_sub(max_credit / 2))
+                }
+                false => wanted_bytes.div_ceil(self.part_bytes),
             };
+            let credit = credit.clamp(1, max_credit).min(window - self.owed);
+            carried_bytes =
+                carried_bytes.min(wanted_bytes.saturating_sub(credit * self.part_bytes));
             self.owed += credit;
             self.flights.push_back(Flight {
                 bytes,
@@ -162,7 +177,7 @@ impl Exchanges {
 
     /// Repeats the oldest exchange, and the newest, whose answer will show what else is lost.
     pub fn time_out<T>(&mut self, requests: &Requests<T>, route: Route, link: &mut Link<'_>) {
-        self.congestion_window = (self.congestion_window.min(link.window) / 2).max(MIN_WINDOW);
+        self.congestion_window = (self.window(link) / 2).max(MIN_WINDOW);
         self.repeat(0, requests, route, link);
         if self.flights.len() > 1 {
             self.repeat(self.flights.len() - 1, requests, route, link);
@@ -229,6 +244,10 @@ impl Exchanges {
         self.early
             .remove(&(self.acknowledged, self.next_part))
             .inspect(|_| self.advance())
+    }
+
+    fn window(&self, link: &Link<'_>) -> usize {
+        (link.window.of_size(self.datagram_bytes())).min(self.congestion_window)
     }
 
     #[inline]

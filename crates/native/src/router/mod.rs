@@ -25,6 +25,7 @@ use mica_protocol::datagram::{Datagram, Outbox};
 use mica_protocol::{Command, MAX_KEY_BYTES, Reply, Request, Status};
 use slab::Slab;
 
+use channel::Window;
 pub use config::{Health, NodeCounters, RouterConfig};
 use node::Node;
 
@@ -268,10 +269,10 @@ impl<T> Router<T> {
         let busy_channels: usize = self.busy_nodes().map(Node::busy_channels).sum();
         let shared = &mut self.shared;
         let share = |datagrams: usize| datagrams / busy_channels.max(1);
-        let room = shared.config.buffer_datagrams.map_or(usize::MAX, share);
-        let window = share(shared.config.window_datagrams)
-            .max(MIN_WINDOW)
-            .min(room.max(1));
+        let window = Window {
+            datagrams: share(shared.config.window_datagrams).max(MIN_WINDOW),
+            room_datagrams: shared.config.buffer_datagrams.map_or(usize::MAX, share),
+        };
         let mut deadline: Option<Instant> = None;
         let mut nodes_down = 0;
         self.nodes.retain(|_, node| {

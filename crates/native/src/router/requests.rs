@@ -137,6 +137,11 @@ impl<T> Requests<T> {
         self.sent_entries > 0
     }
 
+    #[inline]
+    pub fn has_unsent(&self) -> bool {
+        self.sent < self.stream.end()
+    }
+
     /// Takes the next datagram's worth of the stream, and says how many requests it completes.
     /// Only a packet that is longer than a datagram is split, so that most run where they land.
     #[inline]

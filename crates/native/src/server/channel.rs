@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use mica_protocol::datagram::{Outbox, Route};
-use mica_protocol::{Command, Executor, KeyHash, Reply, Status};
+use mica_protocol::{Command, Executor, KeyHash, Reply, Request, Status};
 
 use super::ServerCounters;
 use super::windows::Grant;
@@ -462,12 +462,15 @@ fn execute(
     out: &mut Vec<u8>,
 ) -> Attempt {
     // A write under another key's hash would plant a copy that no delete reaches.
-    let valid = packet::decode_request(packet).filter(|(request, _)| {
+    let is_valid = |request: &Request<'_>| {
         !request.command.writes()
             || request.key.is_empty()
             || request.hash == KeyHash::of(request.key)
-    });
-    let Some((request, max_value_bytes)) = valid else {
+    };
+    let decoded = packet::decode_request(packet);
+    let Some(&(ref request, max_value_bytes)) =
+        decoded.as_ref().filter(|(request, _)| is_valid(request))
+    else {
         counters.invalid_requests.increment();
         counters.requests.increment();
         packet::encode_reply(&Reply::status(Status::Invalid), out);
@@ -481,12 +484,13 @@ fn execute(
         );
     let mut attempt = Attempt::Ran;
     executor.execute(
-        &request,
+        request,
         if cramped {
             LARGE_BYTES
         } else {
             max_value_bytes
         },
+        #[inline(always)]
         |reply| {
             if cramped
                 && reply.status == Status::Deferred

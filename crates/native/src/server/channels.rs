@@ -141,7 +141,7 @@ impl Channels {
             opening,
             token,
             datagram_bytes,
-            self.windows.first_grant(),
+            self.windows.first_grant(datagram_bytes),
         ));
         self.slot_of_client.insert(opening.client, slot);
         self.next_sweep.get_or_insert(now + SWEEP_INTERVAL);

@@ -14,7 +14,7 @@ pub struct ServerConfig {
     pub port: u16,
     /// The transport's longest payload.
     pub max_payload_bytes: usize,
-    /// How many datagrams the transport can hold, if that is a limit.
+    /// How many usual datagrams the transport can hold, if that is a limit.
     pub buffer_datagrams: Option<usize>,
     /// Who is answered. Empty means everyone.
     pub allow: Vec<IpNet>,

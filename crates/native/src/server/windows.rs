@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::wire::{Exchange, MIN_WINDOW};
+use crate::wire::{self, Exchange, MIN_WINDOW};
 
 /// Channels are counted anew this often, and one that its share holds back is reminded of it.
 const PERIOD: Duration = Duration::from_millis(500);
@@ -20,6 +20,8 @@ pub struct Windows {
     period_end: Option<Instant>,
     /// How many channels were deep in the last period, and so far in this one.
     deep: [usize; 2],
+    /// How many usual datagrams each of them gets.
+    share: usize,
 }
 
 /// What one channel has been told.
@@ -30,6 +32,7 @@ pub struct Grant {
     /// Before this it is told only of a smaller share.
     next_reminder: Option<Instant>,
     counted_in: u64,
+    weight: u16,
 }
 
 impl Windows {
@@ -39,16 +42,19 @@ impl Windows {
             period: 0,
             period_end: None,
             deep: [0; 2],
+            share: 0,
         }
     }
 
-    pub fn first_grant(&self) -> Grant {
-        let datagrams = self.share(FIRST_SHARES.max(self.deep[0]).max(self.deep[1]));
+    pub fn first_grant(&self, datagram_bytes: u16) -> Grant {
+        let (channels, weight) = (self.deep[0].max(self.deep[1]), wire::weight(datagram_bytes));
+        let datagrams = window(self.buffer_datagrams / channels.max(FIRST_SHARES), weight);
         Grant {
             datagrams,
             least_datagrams: datagrams,
             next_reminder: None,
             counted_in: 0,
+            weight,
         }
     }
 
@@ -69,10 +75,13 @@ impl Windows {
             self.deep = [if follows { self.deep[1] } else { 0 }, 0];
             (self.period, self.period_end) = (self.period + 1, Some(now + PERIOD));
         }
-        let counted_in = std::mem::replace(&mut grant.counted_in, self.period);
-        self.deep[1] += usize::from(counted_in != self.period);
+        if grant.counted_in != self.period {
+            grant.counted_in = self.period;
+            self.deep[1] += 1;
+            self.share = self.buffer_datagrams / self.deep[0].max(self.deep[1]);
+        }
 
-        let share = self.share(self.deep[0].max(self.deep[1]));
+        let share = window(self.share, grant.weight);
         let least_datagrams = grant.least_datagrams.min(share);
         let is_due = now >= *grant.next_reminder.get_or_insert(now + FIRST_RAISE_AFTER);
         let is_news = share < grant.datagrams || is_due;
@@ -82,8 +91,13 @@ impl Windows {
             share
         })
     }
+}
 
-    fn share(&self, channels: usize) -> u16 {
-        (self.buffer_datagrams / channels).clamp(MIN_WINDOW, u16::MAX.into()) as u16
-    }
+#[inline]
+fn window(usual_datagrams: usize, weight: u16) -> u16 {
+    let datagrams = match weight {
+        1 => usual_datagrams,
+        _ => usual_datagrams / usize::from(weight),
+    };
+    datagrams.clamp(MIN_WINDOW, u16::MAX.into()) as u16
 }

@@ -1,6 +1,8 @@
 //! Paths that are narrow or partly closed, and sockets that hold little.
 
 use std::net::SocketAddr;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use mica_protocol::{Status, StoreMode};
@@ -172,4 +174,43 @@ fn many_channels_together_keep_within_the_clients_buffer() {
         world.step(world.now + SECOND);
         assert!(world.in_flight() <= 40, "{}", world.in_flight());
     }
+}
+
+#[test]
+fn the_replies_to_a_burst_fill_their_datagrams_and_take_one_round_trip() {
+    const GETS: usize = 400;
+    const VALUE_BYTES: usize = 64;
+    static SHORT_PARTS: AtomicUsize = AtomicUsize::new(0);
+    let mut world = world(1, |from, _, bytes| {
+        SHORT_PARTS.fetch_add(usize::from(is_node(from) && bytes < 1472), Relaxed);
+        true
+    });
+    world.latency = Duration::from_micros(500);
+    world.submit(0, 0, Some((StoreMode::Set, VALUE_BYTES)));
+    // The first burst shows how long the replies are.
+    let mut time = Duration::ZERO;
+    for _ in 0..2 {
+        SHORT_PARTS.store(0, Relaxed);
+        (0..GETS).for_each(|_| _ = world.submit(0, 0, None));
+        time = world.settle();
+    }
+    // The requests take eleven exchanges.
+    let short_parts = SHORT_PARTS.load(Relaxed);
+    assert!(
+        short_parts <= 2 && time < 4 * world.latency,
+        "{short_parts} {time:?}"
+    );
+}
+
+#[test]
+fn both_ends_agree_on_the_size_when_a_slow_path_has_an_open_repeated() {
+    let mut world = world(1, |_, _, _| true);
+    world.latency = Duration::from_millis(1);
+    world.run_for(SECOND);
+    world.submit(0, 0, None);
+    // The challenge comes at the old speed, and the rest takes longer than the timer.
+    world.run_for(Duration::from_micros(1500));
+    world.latency = Duration::from_millis(20);
+    world.settle();
+    assert_eq!(node(&world).counters.datagram_bytes.get(), 1232);
 }

@@ -11,8 +11,22 @@ use super::system::set_option;
 /// Room for the windows of many clients. The kernel takes the memory only as it fills.
 const BUFFER_BYTES: i32 = 4 << 20;
 
-/// What the kernel charges a buffer for a full datagram, its bookkeeping included.
+/// memcached's own limit. It leaves room for most tunnels, and channels find out if it does not.
+const USUAL_PAYLOAD_BYTES: usize = 1400;
+
+/// What the kernel charges a buffer for such a datagram, its bookkeeping included.
 const CHARGED_BYTES: usize = 2304;
+
+/// For loopback and jumbo frames, where a datagram takes the kernel little longer than a usual one.
+/// It still fits an allocation of 8 KiB.
+const LARGE_PAYLOAD_BYTES: usize = 5 * USUAL_PAYLOAD_BYTES;
+
+/// The longest datagram that some sockets are used for, and how many usual ones a buffer holds.
+#[derive(Clone, Copy)]
+pub(super) struct Capacity {
+    pub payload_bytes: usize,
+    pub datagrams: usize,
+}
 
 /// A socket that alone receives what is sent to `address`. An IPv6 wildcard leaves IPv4 free.
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
@@ -80,15 +94,37 @@ fn open(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// How many full datagrams each of the socket's buffers holds. The first that the host has capped
-/// is logged.
-pub(super) fn buffer_datagrams(socket: &UdpSocket) -> io::Result<usize> {
+impl Capacity {
+    /// Large datagrams need buffers that the host has not capped, and a kernel that can segment.
+    /// The sandboxes that cannot may also fragment a probe that is too large for its path.
+    pub(super) fn of(sockets: &[UdpSocket], can_segment: bool) -> io::Result<Self> {
+        let mut buffer_bytes = usize::MAX;
+        for socket in sockets {
+            buffer_bytes = buffer_bytes.min(granted_bytes(socket)?);
+        }
+        Ok(Self {
+            payload_bytes: match can_segment && !is_capped(buffer_bytes) {
+                true => LARGE_PAYLOAD_BYTES,
+                false => USUAL_PAYLOAD_BYTES,
+            },
+            // What has been read is given back only a quarter of the buffer at a time.
+            datagrams: buffer_bytes / 4 * 3 / CHARGED_BYTES,
+        })
+    }
+}
+
+/// The kernel grants twice what is asked for.
+fn is_capped(granted_bytes: usize) -> bool {
+    granted_bytes / 2 < BUFFER_BYTES as usize
+}
+
+/// The size of the socket's smaller buffer. The first that the host has capped is logged.
+fn granted_bytes(socket: &UdpSocket) -> io::Result<usize> {
     static WARNING: Once = Once::new();
     let socket = SockRef::from(socket);
-    // The kernel grants twice what is asked for.
     let [receive, send] = [socket.recv_buffer_size()?, socket.send_buffer_size()?];
     let granted_bytes = receive.min(send);
-    if granted_bytes / 2 < BUFFER_BYTES as usize {
+    if is_capped(granted_bytes) {
         WARNING.call_once(|| {
             log::warn!(
                 "the kernel caps UDP socket buffers at {} bytes to receive and {} to send, so less is \
@@ -99,6 +135,5 @@ pub(super) fn buffer_datagrams(socket: &UdpSocket) -> io::Result<usize> {
             );
         });
     }
-    // What has been read is given back only a quarter of the buffer at a time.
-    Ok(granted_bytes / 4 * 3 / CHARGED_BYTES)
+    Ok(granted_bytes)
 }

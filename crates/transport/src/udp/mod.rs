@@ -17,14 +17,13 @@ use std::time::Duration;
 
 use mica_protocol::datagram::{Datagram, Outbox, Route};
 
+use bind::Capacity;
 pub use bind::{bind, bind_shared};
 use system::{Batch, Inbox, Poller};
 pub use system::{mute, set_option};
 
 use super::Transport;
 
-/// memcached's own limit. It leaves room for most tunnels, and channels find out if it does not.
-const MAX_PAYLOAD_BYTES: usize = 1400;
 /// The most datagrams shown to the caller at once.
 const BURST: usize = 32;
 /// What every kernel with segmentation offload takes in one message.
@@ -61,7 +60,7 @@ pub struct Udp {
     max_segment_bytes: usize,
     /// The count of datagrams sent at which a lowered limit ends.
     lowered_until: Option<u64>,
-    buffer_datagrams: Option<usize>,
+    capacity: Capacity,
     counters: Arc<Counters>,
 }
 
@@ -89,7 +88,7 @@ impl Udp {
     pub fn new(sockets: Vec<UdpSocket>) -> io::Result<Self> {
         let can_segment = sockets.iter().all(system::can_segment);
         let poller = Poller::new(&sockets);
-        let buffers: io::Result<Vec<_>> = sockets.iter().map(bind::buffer_datagrams).collect();
+        let capacity = Capacity::of(&sockets, can_segment)?;
         let sockets = sockets.into_iter().map(|socket| {
             socket.set_nonblocking(true)?;
             Ok(Socket {
@@ -108,7 +107,7 @@ impl Udp {
             poller,
             max_segment_bytes: if can_segment { MAX_RUN_BYTES } else { 0 },
             lowered_until: None,
-            buffer_datagrams: buffers?.into_iter().min(),
+            capacity,
             counters: Arc::default(),
         })
     }
@@ -276,11 +275,11 @@ impl Transport for Udp {
     }
 
     fn max_payload_bytes(&self) -> usize {
-        MAX_PAYLOAD_BYTES
+        self.capacity.payload_bytes
     }
 
     fn buffer_datagrams(&self) -> Option<usize> {
-        self.buffer_datagrams
+        Some(self.capacity.datagrams)
     }
 }
 

@@ -168,15 +168,26 @@ fn what_overflows_a_socket_is_counted() {
 
 #[test]
 fn a_socket_says_how_many_full_datagrams_its_buffers_hold() {
-    let socket = bind(address("127.0.0.1:0")).unwrap();
-    // Debian's cap.
-    system::set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUF, 212_992).unwrap();
-    let route = Route::to(socket.local_addr().unwrap());
-    let (mut server, mut client) = (Udp::new(vec![socket]).unwrap(), Udp::client().unwrap());
-    let count = server.buffer_datagrams().unwrap();
-    assert!((64..200).contains(&count), "{count}");
-    for _ in 0..count {
-        send(&mut client, [(route, vec![0; MAX_PAYLOAD_BYTES])]);
+    // Debian's cap, and what this host grants.
+    for cap_bytes in [Some(212_992), None] {
+        let socket = bind(address("127.0.0.1:0")).unwrap();
+        if let Some(bytes) = cap_bytes {
+            system::set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUF, bytes).unwrap();
+        }
+        let route = Route::to(socket.local_addr().unwrap());
+        let (mut server, mut client) = (Udp::new(vec![socket]).unwrap(), Udp::client().unwrap());
+        let (count, bytes) = (
+            server.buffer_datagrams().unwrap(),
+            server.max_payload_bytes(),
+        );
+        assert!(
+            count >= 64 && (cap_bytes.is_none() || bytes == 1400),
+            "{count} of {bytes}"
+        );
+        let count = count / (bytes / 1400);
+        for _ in 0..count {
+            send(&mut client, [(route, vec![0; bytes])]);
+        }
+        assert_eq!(receive(&mut server, count).len(), count);
     }
-    assert_eq!(receive(&mut server, count).len(), count);
 }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use mica_protocol::datagram::Outbox;
 use mica_protocol::{Reply, Request, Status};
 
-use super::channel::{Broken, Channel, Link};
+use super::channel::{Broken, Channel, Link, Window};
 use super::core_prober::CoreProber;
 use super::exchanges::Exchanges;
 use super::prober::Prober;
@@ -187,6 +187,15 @@ impl<T> Node<T> {
                     .set(exchanges.datagram_bytes().into());
                 channel.opened(now, exchanges, self.max_datagram_bytes);
             }
+            // A repeated Open has made the server doubt the way back.
+            ToClient::Opened {
+                token,
+                datagram_bytes,
+                ..
+            } if let Some(exchanges) = channel.exchanges(token) => {
+                exchanges.shrink(datagram_bytes);
+                (self.counters.datagram_bytes).set(exchanges.datagram_bytes().into());
+            }
             ToClient::Gap { token, exchange } if let Some(exchanges) = channel.exchanges(token) => {
                 exchanges.note_gap(exchange);
             }
@@ -212,7 +221,7 @@ impl<T> Node<T> {
     pub fn poll(
         &mut self,
         now: Instant,
-        window: usize,
+        window: Window,
         shared: &mut Shared<T>,
         outbox: &mut Outbox,
     ) -> Instant {
@@ -325,7 +334,7 @@ impl<T> Node<T> {
     fn transmit(
         &mut self,
         now: Instant,
-        window: usize,
+        window: Window,
         shared: &mut Shared<T>,
         outbox: &mut Outbox,
     ) -> Option<Instant> {
