@@ -2,6 +2,7 @@
 
 import io
 import os
+import socket
 import stat
 import tempfile
 
@@ -11,7 +12,7 @@ import pytest
 from harness import Connection, binary, free_ports, program, run, wait_until
 from harness.binary import Opcode
 from harness.servers import accepts
-from harness.udp import Udp
+from harness.udp import FRAME, UDP_SEGMENT, Udp
 
 
 @pytest.fixture
@@ -92,6 +93,23 @@ def test_udp_serves_text_and_cuts_a_long_reply(udp):
     assert udp.ask(b"mg k s\r\n") == b"HD s20001\r\n"
     assert udp.ask(b"delete k\r\n") == b"DELETED\r\n"
     assert udp.ask(b"stats\r\n").endswith(b"END\r\n")
+
+
+@pytest.mark.targets("micad")
+def test_a_burst_of_large_udp_replies_is_not_held_all_at_once(start):
+    port = free_ports()
+    server = start("-p", port, "-U", port, "-l", "127.0.0.1", "-t", 1)
+    process, udp = server.processes[0], Udp(("127.0.0.1", port))
+    with server.connect() as connection:
+        connection.set(b"k", bytes(1_000_000))
+        before_mib = process.peak_resident_mib()
+        # As one message, which the kernel cuts into 64 datagrams.
+        request = FRAME.pack(0, 0, 1, 0) + b"get k\r\n"
+        udp.socket.setsockopt(socket.SOL_UDP, UDP_SEGMENT, len(request))
+        for _ in range(4):
+            udp.socket.send(request * 64)
+        wait_until(lambda: connection.stat("get_hits") == 256, "every request has run")
+    assert process.peak_resident_mib() < before_mib + 48
 
 
 @pytest.mark.targets("micad")

@@ -7,6 +7,8 @@ from .connection import TIMEOUT_SECONDS
 
 FRAME = struct.Struct(">HHHH")
 MAX_DATAGRAM_BYTES = 1400
+# Linux's socket option, which Python does not name.
+UDP_SEGMENT = 103
 
 
 class Udp:

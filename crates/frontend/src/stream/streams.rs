@@ -31,6 +31,9 @@ const TICK: Duration = Duration::from_millis(50);
 /// The most stock UDP requests that one core works on at a time.
 const MAX_DATAGRAM_SESSIONS: usize = 256;
 
+/// Connections wait for the next turn once stock UDP's replies have put this much in the outbox.
+const MAX_OUTBOX_BYTES: usize = 4 << 20;
+
 /// Enough to keep one buffer for a value of the usual largest size.
 const MIN_SPARE_BYTES: usize = 2 << 20;
 
@@ -184,6 +187,9 @@ impl Streams {
             if group.is_full() || group_bytes >= GROUP_BYTES {
                 self.run(&mut group, now, backend, outbox);
                 group_bytes = 0;
+                if outbox.bytes().len() >= MAX_OUTBOX_BYTES {
+                    break;
+                }
             }
         }
         self.run(&mut group, now, backend, outbox);
