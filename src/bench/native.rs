@@ -126,6 +126,7 @@ impl Generator {
 
         let mut config = RouterConfig::new(transport.max_payload_bytes());
         config.buffer_datagrams = transport.buffer_datagrams();
+        config.patience = PATIENCE;
         config.one_request_per_datagram = args.one_per_packet;
         // The default window suits full datagrams in a socket's buffer.
         if args.one_per_packet || poll.is_none() {
