@@ -5,4 +5,4 @@ resources: [server.yaml, servers.yaml, proxy.yaml]
 images:
   # Set newName to where you pushed the image of deploy/container/Dockerfile.
   - name: mica
-    newTag: 0.1.0
+    newTag: 0.2.0

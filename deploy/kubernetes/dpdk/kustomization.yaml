@@ -15,4 +15,4 @@ patches:
 images:
   # If the base has a newName, that is the name to give here.
   - name: mica
-    newTag: 0.1.0-dpdk
+    newTag: 0.2.0-dpdk
