@@ -72,24 +72,23 @@ pub fn decode_reply(packet: &[u8]) -> Option<Reply<'_>> {
     let Some(status) = status(header.status) else {
         return Some(Reply::status(Status::Unknown));
     };
-    let has_value;
     let mut item = Item {
         cas: header.cas,
         ..Item::default()
     };
-    match extras.len() {
-        0 => has_value = false,
+    let has_value = match extras.len() {
+        0 => false,
         4 => {
             item.flags = u32::take(&mut extras)?;
             item.value_bytes = value.len() as u32;
-            has_value = true;
+            true
         }
         length => {
             item.flags = u32::take(&mut extras)?;
             item.value_bytes = u32::take(&mut extras)?;
-            has_value = length > 8 && take_details(&mut extras, &mut item)?;
+            length > 8 && take_details(&mut extras, &mut item)?
         }
-    }
+    };
     (has_value || value.is_empty()).then_some(Reply {
         status,
         item,
@@ -108,6 +107,7 @@ fn marks(item: &Item) -> u8 {
 }
 
 /// Returns whether a value follows. Further bytes and marks are left to later versions.
+#[inline(always)]
 fn take_details(extras: &mut &[u8], item: &mut Item) -> Option<bool> {
     let ttl_seconds = u32::take(extras)?;
     item.idle_seconds = u32::take(extras)?;
