@@ -44,8 +44,7 @@ pub struct Driver {
 
 pub struct Job {
     pub call: Call,
-    /// Its first turn sets this, which spares each call a look at the clock.
-    pub deadline: Option<Instant>,
+    pub called: Instant,
     /// What its outcome is returned with.
     pub slot: usize,
 }
@@ -157,9 +156,6 @@ impl Driver {
             self.members = members;
             self.sort_backlogs();
         }
-        let deadline = Some(now + self.timeout);
-        let new_jobs = self.jobs.iter_mut().rev();
-        (new_jobs.take_while(|job| job.deadline.is_none())).for_each(|job| job.deadline = deadline);
         // Replies that nobody has signalled are looked for after sending, when more have come,
         // unless a timer would take them for lost.
         let looks = self.ledger.tickets_out > 0;
@@ -176,7 +172,7 @@ impl Driver {
         let deadlines = [
             again.then_some(now),
             self.ledger.flights.front().map(|flight| flight.deadline),
-            self.jobs.front().and_then(|job| job.deadline),
+            self.jobs.front().map(|job| job.called + self.timeout),
             self.watchers.iter().map(|watcher| watcher.deadline).min(),
             self.router.deadline(),
         ];
@@ -269,7 +265,10 @@ impl Driver {
                 self.ledger.results.outcomes.push((slot, Err(error)));
             }
         }
-        while let Some(job) = self.jobs.pop_front_if(|job| job.deadline <= Some(now)) {
+        while let Some(job) = self
+            .jobs
+            .pop_front_if(|job| job.called + self.timeout <= now)
+        {
             self.abandon(now, self.node_of(&job.call), &job.call);
             (self.ledger.results.outcomes).push((job.slot, Err(Error::Timeout)));
         }
@@ -309,9 +308,7 @@ impl Driver {
             self.ledger.flushing = job.call.is_flush();
             self.ledger.flights.push_back(Flight {
                 slot: Some(job.slot),
-                deadline: job
-                    .deadline
-                    .expect("this turn or an earlier one has set it"),
+                deadline: job.called + self.timeout,
                 write_sent: false,
             });
             let node = self.node_of(&job.call);

@@ -6,6 +6,7 @@
 
 mod byte_queue;
 mod directory;
+mod journal;
 mod membership;
 pub mod packet;
 pub mod pool;
@@ -19,6 +20,7 @@ mod wire;
 use std::hash::{Hash, Hasher};
 
 pub use directory::Directory;
+pub use journal::{LogLine, hold_log_lines};
 pub use membership::{Membership, OnReturn, StaleCopies};
 pub use request_direction::Steering;
 pub use router::{Health, NodeCounters, NodeView, Router, RouterConfig};

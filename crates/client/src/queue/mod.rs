@@ -61,6 +61,8 @@ pub struct Receipt {
     slot: Option<usize>,
     /// Whether the driver may be gone for another reason than a panic.
     may_outlive_client: bool,
+    /// The call answered itself. A task that loops on such calls must still let others run.
+    must_yield: bool,
 }
 
 impl Queue {
@@ -105,20 +107,25 @@ impl Queue {
             state.unsent_bytes += call.bytes();
             state.jobs.push_back(Job {
                 call,
-                deadline: None,
+                called: Instant::now(),
                 slot,
             });
         }
-        match batching {
-            true => drop(state),
+        let took_turn = match batching {
+            true => {
+                drop(state);
+                false
+            }
             false => self.dispatch(state),
-        }
+        };
         match written {
             Some((tickets, Some(hash))) => tickets.forget(hash),
             Some((tickets, None)) => tickets.forget_all(),
             None => {}
         }
-        self.receipt(slot)
+        let mut receipt = self.receipt(slot);
+        receipt.must_yield = took_turn && self.lock().slots.is_full(slot);
+        receipt
     }
 
     /// Queues a command of the client's own, which fails if the client has ended.
@@ -194,6 +201,7 @@ impl Queue {
             queue: Arc::clone(self),
             slot: Some(slot),
             may_outlive_client: false,
+            must_yield: false,
         }
     }
 
@@ -233,6 +241,10 @@ impl Future for Receipt {
         let slot = self.slot.take().expect("it is not polled once it is ready");
         let outcome = match pending::may_block(context) {
             true => Poll::Ready(self.queue.wait(slot)),
+            false if std::mem::take(&mut self.must_yield) => {
+                context.waker().wake_by_ref();
+                Poll::Pending
+            }
             false => self.queue.poll(slot, context.waker()),
         };
         self.slot = outcome.is_pending().then_some(slot);

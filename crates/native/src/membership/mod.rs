@@ -18,6 +18,7 @@ use std::time::{Duration, Instant};
 
 use mica_protocol::{Command, Control, Request};
 
+use crate::journal::journal;
 use crate::pool::{Member, Placer, Scheme};
 use history::History;
 use key_filter::KeyFilter;
@@ -118,7 +119,7 @@ impl Membership {
             layout: Arc::new(Layout { placer, nodes }),
         });
         if before.version > 0 {
-            log::info!("the pool has changed: {}", describe(&before, &after));
+            journal!(Info, "the pool has changed: {}", describe(&before, &after));
             self.plan_sweeps(now, &before, &after);
         }
         state.roster = after;

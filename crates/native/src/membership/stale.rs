@@ -18,6 +18,7 @@ use super::key_map::Allowance;
 use super::missed::MissedKeys;
 use super::sightings::{Sighting, Sightings};
 use super::sweep::{DueSweep, Scope, Sweeps};
+use crate::journal::journal;
 use crate::pool::Member;
 
 /// Only fences for addresses that the node has left can pile up.
@@ -267,7 +268,10 @@ impl StaleCopies {
             let was_missed = state.missed.remove(key, clock);
             if was_missed && state.missed.len() == 0 {
                 let server = &state.server;
-                log::info!("node {server} has dropped the keys whose writes it missed");
+                journal!(
+                    Info,
+                    "node {server} has dropped the keys whose writes it missed"
+                );
             }
             was_missed
         })
@@ -286,13 +290,14 @@ impl StaleCopies {
             match (obeyed, reason) {
                 (true, _) => {
                     let reason = reason.unwrap_or("it missed a flush_all");
-                    log::warn!("flushed node {server}: {reason}");
+                    journal!(Warn, "flushed node {server}: {reason}");
                     state.is_newcomer = false;
                     state.missed.remove_up_to(clock);
                     state.sweeps.end(clock);
                 }
                 (false, Some(reason)) => {
-                    log::warn!(
+                    journal!(
+                        Warn,
                         "node {server} refuses a flush, so all its keys are swept: {reason}"
                     );
                     state.sweeps.end(u64::MAX);
@@ -312,7 +317,8 @@ impl StaleCopies {
         self.update(|state| {
             (state.is_claimed, state.is_newcomer) = (false, false);
             if items > 0 {
-                log::warn!(
+                journal!(
+                    Warn,
                     "node {} has joined the pool with {items} items; unless other proxies have just \
                      stored them, they may be old: flush it",
                     state.server
@@ -339,7 +345,8 @@ impl StaleCopies {
     pub(crate) fn listing_refused(&self) {
         self.update(|state| {
             if !std::mem::replace(&mut state.sweeps.are_refused, true) {
-                log::warn!(
+                journal!(
+                    Warn,
                     "node {} cannot be swept, since its -X forbids listing keys; this process hides \
                      its old values, but one that starts later will not: flush it",
                     state.server

@@ -15,10 +15,13 @@
 mod tests;
 
 use std::os::fd::RawFd;
+use std::panic::catch_unwind;
 use std::sync::{Arc, MutexGuard};
 use std::task::{Poll, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
+
+use mica_native::{LogLine, hold_log_lines};
 
 use super::sleep::{Sleeper, Watch};
 use super::slots::Waiter;
@@ -38,6 +41,9 @@ const GRACE: Duration = Duration::from_millis(1);
 
 /// With more than this to send, a turn may take too long for an async runtime's thread.
 const MAX_CALLERS_BYTES: usize = 1 << 20;
+
+/// More log lines are dropped while so many wait for a logger that is stuck.
+const MAX_LOG_LINES: usize = 1024;
 
 pub struct Turns {
     /// Away while a thread takes a turn.
@@ -59,6 +65,8 @@ pub struct Turns {
     has_news: bool,
     /// Nobody has asked for an outcome since the last call.
     is_in_run: bool,
+    /// Only the background thread calls the program's logger.
+    log_lines: Vec<LogLine>,
 }
 
 type Locked<'a> = MutexGuard<'a, State>;
@@ -80,6 +88,7 @@ impl Turns {
             has_unsent: false,
             has_news: false,
             is_in_run: false,
+            log_lines: Vec::new(),
         }
     }
 
@@ -93,10 +102,11 @@ impl Turns {
 }
 
 impl Queue {
-    /// Sees to it that the jobs of a call, or of a batch, are sent.
-    pub(super) fn dispatch<'a>(&'a self, mut state: Locked<'a>) {
+    /// Sees to it that the jobs of a call, or of a batch, are sent. Returns whether this thread
+    /// may have taken a turn for that.
+    pub(super) fn dispatch<'a>(&'a self, mut state: Locked<'a>) -> bool {
         if state.jobs.is_empty() {
-            return;
+            return false;
         }
         state.turns.has_unsent = true;
         let is_in_run = std::mem::replace(&mut state.turns.is_in_run, true);
@@ -106,6 +116,7 @@ impl Queue {
             false => !is_in_run,
         };
         self.settle(state, takes_turn);
+        takes_turn
     }
 
     /// Has the background thread show the driver a change that is not a job.
@@ -189,6 +200,7 @@ impl Queue {
             }
             state = self.take_turn(state, &mut woken);
         }
+        let log_lines = std::mem::take(&mut state.turns.log_lines);
         let goes_on = !(state.abandoned || state.is_finished());
         // Whoever has the driver will ring if this is too late.
         let alarm = state.due().unwrap_or(now + GRACE);
@@ -196,6 +208,7 @@ impl Queue {
         state.assign_sockets();
         drop(state);
         self.wake(woken);
+        log_lines.iter().for_each(LogLine::log);
         goes_on.then_some(alarm)
     }
 
@@ -273,10 +286,13 @@ impl Queue {
 
         let abandon = Abandon(self);
         let now = Instant::now();
-        driver.turn(now, members);
+        let log_lines = hold_log_lines(|| driver.turn(now, members));
         std::mem::forget(abandon);
 
         let mut state = self.lock();
+        if state.turns.log_lines.len() < MAX_LOG_LINES {
+            state.turns.log_lines.extend(log_lines);
+        }
         let results = driver.results();
         if let Some(problems) = results.problems.take() {
             state.problems = problems;
@@ -294,7 +310,8 @@ impl Queue {
     fn wake(&self, waiters: Vec<Waiter>) {
         for waiter in waiters {
             match waiter {
-                Waiter::Task(waker) => waker.wake(),
+                // The panic has been reported, and is no concern of this thread or of the others.
+                Waiter::Task(waker) => drop(catch_unwind(|| waker.wake())),
                 Waiter::Parked(thread) => thread.unpark(),
                 Waiter::Listener => self.listener_bell.ring(),
             }
@@ -339,7 +356,8 @@ impl State {
     fn due(&self) -> Option<Instant> {
         let turns = &self.turns;
         let deadline = turns.driver.as_ref()?.deadline();
-        Some(if turns.has_news || self.is_finished() {
+        let has_news = turns.has_news || !turns.log_lines.is_empty();
+        Some(if has_news || self.is_finished() {
             turns.at_once
         } else if self.is_crowded() {
             deadline.min(turns.grace_end)

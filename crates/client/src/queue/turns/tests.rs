@@ -150,7 +150,8 @@ fn whatever_callers_do_or_leave_undone_somebody_is_due_to_carry_on() {
             rig.run_background(PATIENCE);
             rig.assert_nothing_is_stranded(&tasks);
         }
-        assert!(tasks.iter_mut().all(Task::is_ready));
+        // A call that answered itself yields once.
+        assert!((tasks.iter_mut()).all(|task| (0..2).any(|_| task.is_ready())));
         let state = rig.queue.lock();
         assert_eq!((state.slots.len(), state.unsent_bytes), (0, 0));
         assert!(!state.slots.has_woken());
@@ -168,6 +169,49 @@ fn a_caller_sends_the_first_of_a_run_and_what_it_then_waits_for() {
     assert_eq!(queued(), 2);
     assert!(!Task::new(third).is_ready());
     assert_eq!(queued(), 0);
+}
+
+#[test]
+fn a_call_that_fails_at_once_still_lets_other_tasks_run() {
+    let (_node, rig) = Rig::silent();
+    rig.queue.set_members(&[]);
+    let (mut receipt, woken) = (rig.set(1, false), Arc::<Flag>::default());
+    let waker = Waker::from(Arc::clone(&woken));
+    let mut poll = || Pin::new(&mut receipt).poll(&mut Context::from_waker(&waker));
+    assert!(poll().is_pending() && woken.0.load(Relaxed));
+    assert!(matches!(poll(), Poll::Ready(Err(Error::Unavailable))));
+}
+
+#[test]
+fn a_waker_that_panics_harms_no_other_caller() {
+    struct Panics;
+    impl Wake for Panics {
+        fn wake(self: Arc<Self>) {
+            panic!("its executor is gone");
+        }
+    }
+    let (_node, mut rig) = Rig::silent();
+    let (mut first, mut second) = (rig.set(1, false), Task::new(rig.set(1, false)));
+    let waker = Waker::from(Arc::new(Panics));
+    assert!((Pin::new(&mut first).poll(&mut Context::from_waker(&waker))).is_pending());
+    assert!(!second.is_ready());
+    let waiters = rig.queue.lock().slots.take_waiters();
+    rig.queue.wake(waiters);
+    assert!(second.woken.0.load(Relaxed));
+    rig.run_background(Duration::ZERO);
+}
+
+#[test]
+fn a_callers_turn_leaves_its_log_lines_to_the_background_thread() {
+    log::set_max_level(log::LevelFilter::Info);
+    let (_node, mut rig) = Rig::silent();
+    let mut members = rig.queue.members().to_vec();
+    members[0].weight += 1;
+    rig.queue.set_members(&members);
+    let _receipt = rig.set(1, false);
+    assert_eq!(rig.queue.lock().turns.log_lines.len(), 1);
+    rig.run_background(Duration::ZERO);
+    assert!(rig.queue.lock().turns.log_lines.is_empty());
 }
 
 #[test]

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use mica_protocol::{Command, Delete, Request, Status, StoreMode};
 
 use super::Node;
+use crate::journal::journal;
 use crate::membership::Fence;
 use crate::request_direction::owner;
 use crate::router::requests::{Course, Fate, Job, Purpose, Requests};
@@ -155,7 +156,8 @@ impl<T> Node<T> {
         let cause = Arc::from(format!("{} {cause}", self.server));
         if now >= self.next_log {
             self.next_log = now + LOG_INTERVAL;
-            log::warn!(
+            journal!(
+                Warn,
                 "lost the channel to core {core}: node {cause} Requests that may fail: {}; channels lost so far: {}",
                 self.channels[core].requests.len(),
                 self.counters.channels_lost.get(),

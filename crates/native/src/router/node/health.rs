@@ -10,6 +10,7 @@ use mica_protocol::datagram::{Outbox, Route};
 use super::Node;
 use super::dispatch::Loss;
 use crate::directory::Page;
+use crate::journal::journal;
 use crate::request_direction::address_of_core;
 use crate::router::channel::Channel;
 use crate::router::core_prober::CoreProber;
@@ -102,7 +103,7 @@ impl<T> Node<T> {
             return;
         }
         if shared.config.leads && self.is_member {
-            log::warn!("node {problem} Its keys miss.");
+            journal!(Warn, "node {problem} Its keys miss.");
         }
         self.problem = problem;
         if self.health != Health::Down {
@@ -119,7 +120,12 @@ impl<T> Node<T> {
             return;
         };
         if shared.config.leads && self.is_member {
-            log::info!("node {} is up; cores: {}", self.server, directory.cores);
+            journal!(
+                Info,
+                "node {} is up; cores: {}",
+                self.server,
+                directory.cores
+            );
         }
         self.stale.came_up(now, self.address, directory.epoch);
         let routes =

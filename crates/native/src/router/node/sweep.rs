@@ -10,6 +10,7 @@ use mica_protocol::control::{Cursor, DumpPage};
 use mica_protocol::{Command, Control, Delete, MAX_KEY_BYTES, Request, Status};
 
 use super::Node;
+use crate::journal::journal;
 use crate::membership::DueSweep;
 use crate::router::Shared;
 use crate::router::requests::{Purpose, Repair};
@@ -113,7 +114,8 @@ impl<T> Node<T> {
                 let Pass {
                     listed, deleted, ..
                 } = pass;
-                log::info!(
+                journal!(
+                    Info,
                     "swept node {}: deleted {deleted} of {listed} keys",
                     self.server
                 );
