@@ -70,6 +70,19 @@ def test_only_binary_is_spoken_when_asked(start):
         assert connection.rest() == b""
 
 
+@pytest.mark.targets("micad", "proxy")
+def test_a_unix_socket_that_is_full_of_short_answers_does_not_stop_its_client(start, socket_path):
+    server = start(front=["-s", socket_path, "-t", 1])
+    with server.connect() as writer, server.connect() as other:
+        other.set(b"n", b"0")
+        for _ in range(1000):
+            writer.send(b"incr n 1\r\n")
+            # So that each answer is written by itself.
+            other.get(b"n")
+        wait_until(lambda: other.get(b"n") == b"1000", "every command has run")
+        assert [int(writer.line()) for _ in range(1000)] == list(range(1, 1001))
+
+
 @pytest.mark.targets("micad")
 def test_a_port_in_use_stops_the_start(server):
     assert server.endpoint in run(

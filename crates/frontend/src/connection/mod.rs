@@ -22,5 +22,6 @@ pub use context::{Context, Counters, Hook, Policy};
 pub use output::Output;
 pub use reply_queue::MAX_IN_FLIGHT;
 pub use room::Room;
+pub(crate) use session::SHORT_OUTPUT_BYTES;
 pub use session::{Pause, Session};
 pub use watch::{CloseReason, Watchers};

@@ -19,7 +19,7 @@ use crate::logins::Exchange;
 const OUTPUT_BYTES: usize = 256 << 10;
 
 /// The same while room is short, and not counting large values.
-const SHORT_OUTPUT_BYTES: usize = 16 << 10;
+pub const SHORT_OUTPUT_BYTES: usize = 16 << 10;
 
 /// A turn ends after writing this much: an `append` of one byte can rewrite a whole item.
 const TURN_WRITE_BYTES: usize = 1 << 20;

@@ -9,7 +9,7 @@ use super::buffers::{Input, Spares};
 use super::registry::{Registration, State};
 use super::socket::Socket;
 use super::timeouts::Progress;
-use crate::connection::{CloseReason, Context, Pause, Session, Turn};
+use crate::connection::{CloseReason, Context, Pause, SHORT_OUTPUT_BYTES, Session, Turn};
 
 #[derive(Debug)]
 pub struct Connection {
@@ -67,6 +67,13 @@ impl Connection {
     #[inline]
     pub fn should_read(&self) -> bool {
         self.readable && !self.ended && self.session.pause == Pause::Input
+    }
+
+    /// Whether it takes no more commands until its peer reads. A few hundred short writes fill a
+    /// Unix socket, so that alone does not stop a client that writes ahead.
+    #[inline]
+    pub fn is_backed_up(&self) -> bool {
+        self.write_blocked && self.session.output.len() >= SHORT_OUTPUT_BYTES
     }
 
     /// Whether its next read may have the buffer that it needs. If not, it is in the line for room.
@@ -186,7 +193,8 @@ impl Connection {
 
         if output.is_empty() {
             spares.take_back_output(&mut output.buffer);
-        } else if context.room.is_short() {
+        } else if context.room.is_short() || output.len() < SHORT_OUTPUT_BYTES {
+            // One that is still appended to might never empty.
             output.shrink();
         }
         self.note_moved(bytes, now);

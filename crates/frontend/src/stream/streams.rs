@@ -289,7 +289,7 @@ impl Streams {
             return None;
         }
 
-        if connection.write_blocked {
+        if connection.is_backed_up() {
             self.park(connection);
             return None;
         }
@@ -381,7 +381,7 @@ impl Streams {
         }
 
         match pause {
-            _ if connection.write_blocked => {}
+            _ if connection.is_backed_up() => {}
             Pause::Input if connection.session.waits_for_room() => {}
             Pause::Input if connection.should_read() => self.waiting.turn.push(id),
             Pause::Input if connection.session.is_watching() => self.waiting.events.push(id),
