@@ -11,6 +11,8 @@ use std::{env, fs, process};
 use fastrand::Rng;
 use libfuzzer_sys::arbitrary::{Arbitrary, Unstructured};
 use mica::engine::{Config, Core, Engine, Now};
+use mica_frontend::logins::{self, Logins};
+use mica_frontend::process::Account;
 use mica_protocol::{Control, Executor, Expiry, KeyHash, MAX_KEY_BYTES, Request};
 
 pub const MAX_ITEM_BYTES: usize = 40_000;
@@ -112,6 +114,18 @@ pub fn with_file<T>(content: &[u8], read: impl FnOnce(&Path) -> T) -> T {
     let result = read(&path);
     fs::remove_file(&path).unwrap();
     result
+}
+
+/// Lets in the user `u` with the password `p`, by text and by SASL.
+pub fn logins() -> Logins {
+    with_file(b"u:p", |path| {
+        let config = logins::Config {
+            auth_file: Some(path.into()),
+            sasl: true,
+            password_database: None,
+        };
+        Logins::load(&config, &Account::default()).unwrap()
+    })
 }
 
 /// A path that is this process's alone. The caller removes what it puts there.

@@ -8,8 +8,6 @@ use std::sync::Arc;
 
 use mica::engine::{Config, Core};
 use mica_frontend::connection::{Backend, Batcher, Context, Pause, Policy, Session, Ticket, Turn};
-use mica_frontend::logins::{self, Logins};
-use mica_frontend::process::Account;
 use mica_fuzz::{Choices, MAX_ITEM_BYTES};
 use mica_native::packet;
 use mica_protocol::control::DumpPage;
@@ -44,7 +42,7 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
         choices,
     };
     let (logins, neighbour_login) = match stream.len() % 8 {
-        0 => (Some(logins()), "set k 0 0 3\r\nu p\r\n"),
+        0 => (Some(mica_fuzz::logins()), "set k 0 0 3\r\nu p\r\n"),
         _ => (None, ""),
     };
     let policy = Policy {
@@ -124,17 +122,6 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
         b"END\r\nMN\r\n".repeat(3)
     );
     heard
-}
-
-fn logins() -> Logins {
-    mica_fuzz::with_file(b"u:p", |path| {
-        let config = logins::Config {
-            auth_file: Some(path.into()),
-            sasl: true,
-            password_database: None,
-        };
-        Logins::load(&config, &Account::default()).unwrap()
-    })
 }
 
 /// An engine behind pretended owners, each of which runs its queue in order, at its own pace.

@@ -4,6 +4,9 @@
 
 #![no_main]
 
+mod lcores;
+mod proxy;
+
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -26,7 +29,14 @@ const FLAGS: &str = "\
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     mica_fuzz::check_one_of(
         input,
-        &[check_line, check_known_flags, check_file, check_value],
+        &[
+            check_line,
+            check_known_flags,
+            check_file,
+            check_value,
+            proxy::check,
+            lcores::check,
+        ],
     );
 });
 
@@ -51,9 +61,13 @@ fn check_line(input: &[u8]) {
     }
 }
 
-/// Each byte above ASCII begins a word with one of [`FLAGS`], since one unknown flag stops a start.
 fn check_known_flags(input: &[u8]) {
-    let (flags, mut line) = (Vec::from_iter(FLAGS.split(' ')), Vec::new());
+    check_line(&with_known_flags(FLAGS, input));
+}
+
+/// Each byte above ASCII begins a line with one of `flags`, since one unknown flag stops a start.
+fn with_known_flags(flags: &str, input: &[u8]) -> Vec<u8> {
+    let (flags, mut line) = (Vec::from_iter(flags.split(' ')), Vec::new());
     for &byte in input.iter().take(200) {
         match byte.checked_sub(0x80) {
             Some(number) => {
@@ -62,7 +76,7 @@ fn check_known_flags(input: &[u8]) {
             None => line.push(byte),
         }
     }
-    check_line(&line);
+    line
 }
 
 fn check_file(input: &[u8]) {
