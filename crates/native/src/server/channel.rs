@@ -147,7 +147,8 @@ impl Channel {
     /// Answers an Open. The answer is as long as any Part will be, so it tests the way back; while
     /// it keeps being lost, the channel's datagrams get smaller.
     pub fn confirm(&mut self, now: Instant, outbox: &mut Outbox) {
-        if self.next() == 0 && now - self.last_progress >= OPENED_LOST_AFTER {
+        let has_begun = self.next() > 0 || self.is_suspended();
+        if !has_begun && now - self.last_progress >= OPENED_LOST_AFTER {
             let smaller = wire::datagram_sizes(self.datagram_bytes).nth_back(1);
             self.datagram_bytes = smaller.unwrap_or(self.datagram_bytes);
             self.last_progress = now;

@@ -134,6 +134,7 @@ impl Channels {
         );
         let token = token & !SLOT_MASK | slot as u64;
         let datagram_bytes = datagram_bytes.min(self.datagram_bytes);
+        let datagram_bytes = (self.windows).datagram_bytes(datagram_bytes, self.slots.len());
         self.slots.insert(Channel::new(
             now,
             route,
@@ -160,7 +161,8 @@ impl Channels {
         outbox: &mut Outbox,
     ) {
         let channel = &mut self.slots[slot];
-        if let Some(datagrams) = self.windows.note(now, exchange, &mut channel.grant) {
+        let (datagram_bytes, grant) = (channel.datagram_bytes, &mut channel.grant);
+        if let Some(datagrams) = self.windows.note(now, exchange, datagram_bytes, grant) {
             let token = channel.token;
             let window = ToClient::Window { token, datagrams };
             outbox.push(channel.route, |out| window.encode(channel.tag, out));

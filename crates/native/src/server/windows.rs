@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::wire::{self, Exchange, MIN_WINDOW};
+use crate::wire::{self, Exchange, MIN_WINDOW, USUAL_DATAGRAM_BYTES};
 
 /// Channels are counted anew this often, and one that its share holds back is reminded of it.
 const PERIOD: Duration = Duration::from_millis(500);
@@ -13,6 +13,10 @@ const FIRST_RAISE_AFTER: Duration = Duration::from_millis(10);
 
 /// So many new channels can start at once before any of them has been counted.
 const FIRST_SHARES: usize = 16;
+
+/// No window is under [`MIN_WINDOW`], however large its datagrams. The least windows of channels
+/// with large ones are kept to this fraction of the buffer.
+const LARGE_FRACTION: usize = 4;
 
 pub struct Windows {
     buffer_datagrams: usize,
@@ -32,7 +36,6 @@ pub struct Grant {
     /// Before this it is told only of a smaller share.
     next_reminder: Option<Instant>,
     counted_in: u64,
-    weight: u16,
 }
 
 impl Windows {
@@ -46,6 +49,16 @@ impl Windows {
         }
     }
 
+    /// The size that a new channel gets if it could have `datagram_bytes`, and `channels` are open.
+    pub fn datagram_bytes(&self, datagram_bytes: u16, channels: usize) -> u16 {
+        let weight = usize::from(wire::weight(datagram_bytes));
+        let least_datagrams = (channels + 1) * MIN_WINDOW * weight;
+        match weight > 1 && least_datagrams > self.buffer_datagrams / LARGE_FRACTION {
+            true => USUAL_DATAGRAM_BYTES,
+            false => datagram_bytes,
+        }
+    }
+
     pub fn first_grant(&self, datagram_bytes: u16) -> Grant {
         let (channels, weight) = (self.deep[0].max(self.deep[1]), wire::weight(datagram_bytes));
         let datagrams = window(self.buffer_datagrams / channels.max(FIRST_SHARES), weight);
@@ -54,7 +67,6 @@ impl Windows {
             least_datagrams: datagrams,
             next_reminder: None,
             counted_in: 0,
-            weight,
         }
     }
 
@@ -64,6 +76,7 @@ impl Windows {
         &mut self,
         now: Instant,
         exchange: &Exchange<'_>,
+        datagram_bytes: u16,
         grant: &mut Grant,
     ) -> Option<u16> {
         let depth = (usize::from(exchange.unacknowledged) + 1) * usize::from(exchange.credit);
@@ -81,7 +94,7 @@ impl Windows {
             self.share = self.buffer_datagrams / self.deep[0].max(self.deep[1]);
         }
 
-        let share = window(self.share, grant.weight);
+        let share = window(self.share, wire::weight(datagram_bytes));
         let least_datagrams = grant.least_datagrams.min(share);
         let is_due = now >= *grant.next_reminder.get_or_insert(now + FIRST_RAISE_AFTER);
         let is_news = share < grant.datagrams || is_due;
@@ -95,6 +108,7 @@ impl Windows {
 
 #[inline]
 fn window(usual_datagrams: usize, weight: u16) -> u16 {
+    // The usual weight is spared the division.
     let datagrams = match weight {
         1 => usual_datagrams,
         _ => usual_datagrams / usize::from(weight),

@@ -21,6 +21,7 @@ struct Recorder {
     executed: usize,
     prefetched: usize,
     prefetched_before_first: usize,
+    waits_for_disk: bool,
 }
 
 impl Executor for Recorder {
@@ -29,6 +30,9 @@ impl Executor for Recorder {
     }
 
     fn execute(&mut self, _: &Request<'_>, _: usize, answer: impl FnOnce(&Reply<'_>)) {
+        if self.waits_for_disk {
+            return answer(&Reply::status(Status::Busy));
+        }
         if self.executed == 0 {
             self.prefetched_before_first = self.prefetched;
         }
@@ -42,6 +46,8 @@ struct Bench {
     recorder: Recorder,
     now: Instant,
     peer: SocketAddr,
+    /// What the peer asks for in an Open.
+    datagram_bytes: u16,
 }
 
 impl Bench {
@@ -53,6 +59,7 @@ impl Bench {
         let mut config = ServerConfig::new(directory, PORT, 1400);
         adjust(&mut config);
         Self {
+            datagram_bytes: config.max_payload_bytes as u16,
             server: Server::new(config),
             recorder: Recorder::default(),
             now: Instant::now(),
@@ -85,13 +92,13 @@ impl Bench {
 
     /// The handshake's second request, which carries the cookie.
     fn proven_open(&mut self, client: u64, generation: u64) -> Vec<u8> {
-        let opening = Opening { client, generation };
+        let (opening, datagram_bytes) = (Opening { client, generation }, self.datagram_bytes);
         let open = |cookie| {
             encode(ToServer::Open {
                 opening,
                 epoch: 1,
                 cookie,
-                datagram_bytes: 1400,
+                datagram_bytes,
             })
         };
         let answers = self.send(&open(0));
@@ -108,6 +115,19 @@ impl Bench {
                 ToClient::Opened { token, .. } => Some(token),
                 _ => None,
             })
+    }
+
+    /// The token, datagram size and window that an Open is answered with.
+    fn terms_for(&mut self, open: &[u8]) -> (u64, u16, u16) {
+        match read(&self.send(open)[0]) {
+            ToClient::Opened {
+                token,
+                datagram_bytes,
+                window,
+                ..
+            } => (token, datagram_bytes, window.unwrap()),
+            _ => panic!("not opened"),
+        }
     }
 
     fn open(&mut self, client: u64) -> u64 {
@@ -408,4 +428,51 @@ fn what_a_later_version_may_add_fails_no_more_than_one_request() {
     request[4] += 4;
     request[11] += 4;
     assert!(packet::decode_request(&request).is_none());
+}
+
+fn with_large_datagrams(buffer_datagrams: usize) -> Bench {
+    Bench::new(|config| {
+        (config.max_payload_bytes, config.buffer_datagrams) = (7000, Some(buffer_datagrams));
+    })
+}
+
+#[test]
+fn only_as_many_channels_get_large_datagrams_as_the_buffer_has_room_for() {
+    let mut bench = with_large_datagrams(240);
+    let sizes = [1, 2, 3, 4, 5].map(|client| {
+        let open = bench.proven_open(client, 1);
+        bench.terms_for(&open).1
+    });
+    assert_eq!(sizes, [7000, 7000, 7000, 1400, 1400]);
+}
+
+#[test]
+fn a_channel_whose_datagrams_shrink_is_let_send_more_of_them() {
+    let mut bench = with_large_datagrams(400);
+    let open = bench.proven_open(1, 1);
+    let (token, _, window) = bench.terms_for(&open);
+    bench.now += Duration::from_secs(1);
+    assert_eq!(bench.terms_for(&open), (token, 1400, window));
+
+    let mut windows = Vec::new();
+    for number in 0..5 {
+        bench.now += Duration::from_millis(20);
+        for answer in bench.send(&exchange(token, number, number as u16, &get())) {
+            if let ToClient::Window { datagrams, .. } = read(&answer) {
+                windows.push(datagrams);
+            }
+        }
+    }
+    assert_eq!(windows, [400]);
+}
+
+#[test]
+fn a_late_open_does_not_shrink_a_channel_whose_first_exchange_waits_for_the_disk() {
+    let mut bench = with_large_datagrams(400);
+    let open = bench.proven_open(1, 1);
+    let terms = bench.terms_for(&open);
+    bench.recorder.waits_for_disk = true;
+    bench.send(&exchange(terms.0, 0, 0, &get()));
+    bench.now += Duration::from_secs(1);
+    assert_eq!(bench.terms_for(&open), terms);
 }
