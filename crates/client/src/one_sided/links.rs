@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, RwLock, Weak};
+use std::sync::{Arc, OnceLock, RwLock, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -28,7 +27,8 @@ pub struct Links(RwLock<HashMap<SocketAddr, Arc<Link>>>);
 pub struct Link {
     pub window: Window,
     reader: Box<dyn Reader>,
-    has_failed: AtomicBool,
+    /// Why a read failed, for the thread to log when it closes the link.
+    failure: OnceLock<io::Error>,
 }
 
 /// The latest attempts on one node. Those that worked count too: a link that opens and then cannot
@@ -44,12 +44,7 @@ impl Link {
     /// As [`Reader::read`].
     pub fn read(&self, ticket: &Ticket, out: &mut Vec<u8>) -> Option<u64> {
         let outcome = self.reader.read(ticket, out);
-        if let Err(error) = &outcome
-            && !self.has_failed.swap(true, Relaxed)
-        {
-            log::warn!("falling back to ordinary gets: {error}");
-        }
-        outcome.ok()
+        outcome.map_err(|error| self.failure.set(error)).ok()
     }
 }
 
@@ -68,7 +63,7 @@ impl Links {
         let links = self.0.read().expect("nothing panics under this lock");
         links
             .get(&node)
-            .filter(|link| !link.has_failed.load(Relaxed))
+            .filter(|link| link.failure.get().is_none())
             .cloned()
     }
 
@@ -80,15 +75,18 @@ impl Links {
                 |address: &SocketAddr| nodes.iter().any(|node| node.address == *address);
             attempts.retain(|address, _| is_member(address));
             let mut open = links.0.write().expect("nothing panics under this lock");
-            let count = open.len();
-            open.retain(|address, link| {
-                is_member(address) && !link.has_failed.load(Relaxed) && !link.reader.is_broken()
-            });
-            let has_lost = open.len() < count;
+            let lost = Vec::from_iter(open.extract_if(|address, link| {
+                !is_member(address) || link.failure.get().is_some() || link.reader.is_broken()
+            }));
             drop(open);
-            if has_lost {
+            if !lost.is_empty() {
                 // Their tickets would keep a dead node's memory from being freed.
                 queue.keep_tickets().forget_all();
+            }
+            for (_, link) in lost {
+                if let Some(error) = link.failure.get() {
+                    log::warn!("falling back to ordinary gets: {error}");
+                }
             }
 
             for node in nodes
@@ -151,7 +149,7 @@ fn connect(queue: &Arc<Queue>, node: SocketAddr) -> Result<Link, String> {
     let link = |window, reader| Link {
         window,
         reader,
-        has_failed: false.into(),
+        failure: OnceLock::new(),
     };
 
     let mut problems = Vec::new();
