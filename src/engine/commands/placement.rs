@@ -73,9 +73,15 @@ impl Call<'_> {
         stored.then_some(record).ok_or(OutOfMemory)
     }
 
+    /// Counts a use of an item, and returns where it is afterwards.
     #[inline(always)]
     pub(super) fn note_use(&mut self, at: Location, record: &mut Record) -> Location {
-        note_use(self.partition, self.policy, self.workspace, at, record)
+        count_use(self.policy.kind(), record, self.partition.now());
+        self.partition.save_header(at, record);
+        match self.policy.kind().moves_on_read() {
+            true => move_to_tail(self.partition, self.policy, self.workspace, at),
+            false => at,
+        }
     }
 
     /// Whether a long record must wait for memory to be freed, in which case that is now asked for.
@@ -125,23 +131,6 @@ pub fn count_read(partition: &mut Partition, policy: Eviction, read: &Read) {
         && mark_read(policy, &mut found.record, now)
     {
         partition.save_header(found.at, &found.record);
-    }
-}
-
-/// Counts a use of an item, and returns where it is afterwards.
-#[inline(always)]
-pub fn note_use(
-    partition: &mut Partition,
-    policy: &Policy,
-    workspace: &mut Workspace,
-    at: Location,
-    record: &mut Record,
-) -> Location {
-    count_use(policy.kind(), record, partition.now());
-    partition.save_header(at, record);
-    match policy.kind().moves_on_read() {
-        true => move_to_tail(partition, policy, workspace, at),
-        false => at,
     }
 }
 

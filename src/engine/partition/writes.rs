@@ -73,9 +73,7 @@ impl Partition {
     /// Replaces an item in place, with a record that is no longer.
     #[inline(always)]
     pub fn overwrite(&mut self, old: &Found, record: &Record, key: &[u8], value: &[u8]) {
-        self.index.begin_write(old.slot);
-        self.overwrite_alone(old.at, &old.record, record, key, value);
-        self.index.end_write(old.slot);
+        self.overwrite_at(old.slot, (old.at, &old.record), record, key, value);
         let (old_words, words) = (old.record.words(), record.words());
         if words < old_words {
             self.storage.shrink(old.at, old_words, words);
@@ -97,27 +95,27 @@ impl Partition {
         if self.index.is_versioned() && self.index.confirm(hint, self.storage.heads()).is_none() {
             return false;
         }
-        self.index.begin_write(hint.slot());
-        self.overwrite_alone(at, old, record, key, value);
-        self.index.end_write(hint.slot());
+        self.overwrite_at(hint.slot(), (at, old), record, key, value);
         true
     }
 
     #[inline(always)]
-    fn overwrite_alone(
+    fn overwrite_at(
         &mut self,
-        at: Location,
-        old: &Record,
+        slot: Slot,
+        (at, old): (Location, &Record),
         record: &Record,
         key: &[u8],
         value: &[u8],
     ) {
+        self.index.begin_write(slot);
         self.void_tickets(at);
         record.write(self.storage.space_mut(at), at.offset, key, value);
         if record.deadline < old.deadline {
             self.storage.note_deadline(at, record.deadline);
         }
         self.note_replaced(old, record);
+        self.index.end_write(slot);
     }
 
     /// Stores an item's marks, deadline and access time.
