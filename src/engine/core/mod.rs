@@ -35,7 +35,7 @@ pub use stats::Stats;
 use super::clock::{Deadline, Now};
 use super::commands::{self, Call, Hit, OutOfMemory, Workspace};
 use super::config::Eviction;
-use super::index::{Hint, Secret};
+use super::index::{Entry, Hint, Secret};
 use super::memory::WORD_BYTES;
 use super::memory::vector::prefetch_to_write;
 use super::partition::{Churn, PartitionView};
@@ -182,6 +182,10 @@ impl Core {
             return self.get_optimistically(number, request, hint, room_bytes);
         }
         let partition = self.access[number].own(&self.engine, self.workspace.now)?;
+        if hint.entry == Entry::EMPTY && partition.lacks_tag(request.hash) {
+            self.engine.policy.note_miss(request.hash);
+            return Some(None);
+        }
         commands::get_hinted(partition, self.policy, request.key, hint, room_bytes).map(Some)
     }
 

@@ -40,8 +40,14 @@ impl Lanes {
     /// The entries that are empty or dangle.
     #[inline(always)]
     pub fn free(bucket: &Bucket, heads: &Heads) -> Self {
-        let free = |lane: usize| u32::from(!Entry(bucket[lane].get()).is_live(heads)) << lane;
-        Self((1..=ENTRIES).map(free).sum())
+        // An entry dangles if the top bit of its distance is set, and only an empty one has no tag.
+        let top = heads.offset_mask / 2 + 1;
+        let dangling = (1..=ENTRIES).rev().fold(0, |lanes, lane| {
+            let entry = Entry(bucket[lane].get());
+            2 * lanes + entry.distance(heads.offsets[entry.log()], top)
+        });
+        let dangling = (2 * dangling) >> top.trailing_zeros();
+        Self(dangling as u32 | match_tags([bucket; 2], [0; 2]) & Self::ENTRIES.0)
     }
 
     #[inline]

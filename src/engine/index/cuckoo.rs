@@ -32,18 +32,19 @@ impl Index {
         let side = usize::from(free[1].len() > free[0].len());
         let (side, lane) = match free[side].next() {
             Some(lane) => (side, lane),
-            None => self.displace(numbers, heads)?,
+            None => self.displace(numbers, [Lanes::ENTRIES; ROOTS], heads)?,
         };
         Some(Slot::new(addresses[side], numbers[side], lane))
     }
 
-    /// Moves one entry out of the two buckets. Returns which of them it left, and its lane.
+    /// Moves one of the `live` entries out of the two buckets. Returns which of them it left, and its lane.
     pub(super) fn displace(
         &mut self,
         roots: [u32; ROOTS],
+        live: [Lanes; ROOTS],
         heads: &Heads,
     ) -> Option<(usize, usize)> {
-        let (mut at, mut free_lane) = self.find_path(roots, heads)?;
+        let (mut at, mut free_lane) = self.find_path(roots, live, heads)?;
         self.keep_ghost(self.search[at].bucket, free_lane);
         while at >= ROOTS {
             let step = self.search[at];
@@ -62,7 +63,12 @@ impl Index {
     }
 
     /// The nearest step with a free lane, and that lane. A shortest path visits no bucket twice.
-    fn find_path(&mut self, roots: [u32; ROOTS], heads: &Heads) -> Option<(usize, usize)> {
+    fn find_path(
+        &mut self,
+        roots: [u32; ROOTS],
+        live: [Lanes; ROOTS],
+        heads: &Heads,
+    ) -> Option<(usize, usize)> {
         let (view, search) = (&self.view, &mut self.search);
         let shape = view.shape();
         search.clear();
@@ -75,7 +81,8 @@ impl Index {
         while parent < search.len() && search.len() + ENTRIES <= MAX_STEPS {
             let (source, first_child) = (search[parent].bucket, search.len());
             let entries = view.bucket(source);
-            for lane in Lanes::live(entries, heads) {
+            // Any other bucket had no free lane, or the search would have ended there.
+            for lane in live.get(parent).copied().unwrap_or(Lanes::ENTRIES) {
                 let address = super::Entry(entries[lane].get()).address(source);
                 let bucket = shape.bucket_of(address.other());
                 if !roots.contains(&bucket) {

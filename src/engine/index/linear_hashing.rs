@@ -163,12 +163,15 @@ impl Index {
             return false;
         }
         let pair = [partner(last), last];
-        let live = |index: &Self, number| Lanes::live(index.view.bucket(number), heads).len();
-        let excess = (live(self, pair[0]) + live(self, pair[1])).saturating_sub(ENTRIES);
+        let live = |index: &Self| pair.map(|number| Lanes::live(index.view.bucket(number), heads));
+        let entries: usize = live(self).map(Lanes::len).iter().sum();
+        let excess = entries.saturating_sub(ENTRIES);
         let fits = match self.view.kind {
             IndexKind::Lossy => excess == 0,
             IndexKind::Chained => self.reserve_spare(),
-            IndexKind::Cuckoo => (0..excess).all(|_| self.displace(pair, heads).is_some()),
+            IndexKind::Cuckoo => {
+                (0..excess).all(|_| self.displace(pair, live(self), heads).is_some())
+            }
         };
         if fits {
             self.take_entries(pair[0], heads);

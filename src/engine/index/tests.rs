@@ -126,3 +126,21 @@ fn vector_and_portable_tag_matching_agree() {
         assert_eq!(matches.iter().sum::<u32>(), 0xffff);
     }
 }
+
+#[test]
+fn the_free_lanes_are_those_whose_entries_locate_nothing() {
+    let (mut index, mut rng) = (new_index(IndexKind::Lossy), Rng::with_seed(7));
+    for _ in 0..10_000 {
+        let heads = Heads {
+            offsets: std::array::from_fn(|_| rng.u64(..1 << 40)),
+            offset_mask: (1 << rng.u32(10..=OFFSET_BITS)) - 1,
+        };
+        let words: [u64; 8] = std::array::from_fn(|_| match rng.u8(..4) {
+            0 => Entry::EMPTY.0,
+            _ => rng.u64(..) | 1 << 56,
+        });
+        (0..8).for_each(|lane| index.store(0, lane, words[lane]));
+        let expected = Lanes::ENTRIES.filter(|&lane| !Entry(words[lane]).is_live(&heads));
+        assert!(Lanes::free(index.view.bucket(0), &heads).eq(expected));
+    }
+}

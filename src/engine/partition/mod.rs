@@ -197,6 +197,12 @@ impl Partition {
         }
     }
 
+    /// Whether no entry has the key's tag, which is how nearly every miss looks.
+    #[inline(never)]
+    pub fn lacks_tag(&self, hash: KeyHash) -> bool {
+        self.index.candidates(self.address(hash)).next().is_none()
+    }
+
     /// The key's item, if the hint is right and the item is unexpired and lies in one block
     /// of memory.
     ///
