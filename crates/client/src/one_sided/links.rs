@@ -78,6 +78,9 @@ impl Links {
             let lost = Vec::from_iter(open.extract_if(|address, link| {
                 !is_member(address) || link.failure.get().is_some() || link.reader.is_broken()
             }));
+            // One that fails from here on stays until the next sweep, which does what it calls for.
+            let up = nodes.iter().filter(|node| node.is_up());
+            let unlinked = Vec::from_iter(up.filter(|node| !open.contains_key(&node.address)));
             drop(open);
             if !lost.is_empty() {
                 // Their tickets would keep a dead node's memory from being freed.
@@ -89,10 +92,7 @@ impl Links {
                 }
             }
 
-            for node in nodes
-                .iter()
-                .filter(|node| node.is_up() && links.to(node.address).is_none())
-            {
+            for node in unlinked {
                 let attempts = attempts.entry(node.address).or_insert_with(Attempts::new);
                 if !attempts.begin(Instant::now()) {
                     continue;
