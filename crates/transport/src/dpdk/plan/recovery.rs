@@ -40,6 +40,8 @@ pub enum Step {
 /// One port's way back. It is dropped as soon as a step has worked.
 pub struct Recovery {
     fault: Fault,
+    /// The first report. The driver's time counts from it, however often the driver starts afresh.
+    began: Instant,
     since: Instant,
     replugged_at: Option<Instant>,
 }
@@ -48,21 +50,22 @@ impl Recovery {
     pub fn new(now: Instant, fault: Fault) -> Self {
         Self {
             fault,
+            began: now,
             since: now,
             replugged_at: None,
         }
     }
 
     pub fn hear(&mut self, now: Instant, fault: Fault) {
-        if self.fault == Fault::Recovering && fault != Fault::Recovering {
-            *self = Self::new(now, fault);
+        if (self.fault == Fault::Recovering) != (fault == Fault::Recovering) {
+            (self.fault, self.since, self.replugged_at) = (fault, now, None);
         }
     }
 
     pub fn next_step(&mut self, now: Instant) -> Step {
         let waited = now - self.since;
         match (self.fault, self.replugged_at) {
-            (Fault::Recovering, _) if waited < DRIVER_PATIENCE => Step::Wait,
+            (Fault::Recovering, _) if now - self.began < DRIVER_PATIENCE => Step::Wait,
             (Fault::Recovering, _) => Step::GiveUp,
             // A reset that fails leaves the driver half torn down, so there is no second one.
             (Fault::Reset, _) => {
@@ -131,6 +134,18 @@ mod tests {
         assert_eq!(after(&[(200, Fault::Reset)]), (200, Step::Reset));
         assert_eq!(after(&[(200, Fault::Removed)]), (200, Step::Replug));
         assert_eq!(after(&[(200, Fault::Recovering)]), (600, Step::GiveUp));
+    }
+
+    #[test]
+    fn a_driver_that_starts_to_recover_after_a_failed_step_is_left_alone_too() {
+        let reports = [(1, Fault::Recovering), (200, Fault::Reset)];
+        let resets = [(0, Step::Reset), (200, Step::Reset)];
+        assert_eq!(steps(Fault::Reset, &reports)[..2], resets);
+
+        let flap = |tenth| [(tenth, Fault::Recovering), (tenth + 10, Fault::Reset)];
+        let flapping = Vec::from_iter((10..1000).step_by(20).flat_map(flap));
+        let last = steps(Fault::Reset, &flapping).pop();
+        assert_eq!(last, Some((610, Step::GiveUp)));
     }
 
     #[test]
