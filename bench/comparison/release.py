@@ -41,7 +41,7 @@ def beside_released(rig: Rig) -> Section:
         with rig.scope():
             cells = _evicting(rig, start(threads, *CRAMPED), client_cpus)
             evicting.append([f"A full cache, `-t {threads}`", *cells])
-    heading = ["Path", "Load", "Today", "Released", "Ratio"]
+    heading = ["Path", "Load", "This build", "Earlier release", "Ratio"]
     return Section(table(heading, [*direct, *evicting, *proxied], labels=2))
 
 
