@@ -110,6 +110,11 @@ fn converse(stream: &[u8], choices: Option<Choices<'_>>, engine: &mut Core) -> V
         backend.complete_some(&mut sessions, &mut context);
     }
 
+    if sessions[0].is_watching() {
+        // Which events follow the watch's answer, and their times, are a matter of timing.
+        let answer = heard[0].windows(4).rposition(|bytes| bytes == b"OK\r\n");
+        heard[0].truncate(answer.unwrap() + 4);
+    }
     for session in &mut sessions {
         assert!(session.release(&mut context));
     }
